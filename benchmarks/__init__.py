@@ -1,0 +1,1 @@
+"""Benchmarks of speed and robustness. Run one as `python -m benchmarks.NAME`."""

@@ -1,0 +1,1 @@
+"""Functions as sums of repeated expression shapes, evaluated in bulk. Knows no models."""

@@ -1,0 +1,93 @@
+"""Array types, and index arithmetic that NumPy lacks."""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+
+
+def largest(values: Floats) -> float:
+    """The infinity norm; zero for an empty array."""
+    return float(np.abs(values).max(initial=0.0))
+
+
+def sum_by(index: Ints, values: Floats, size: int) -> Floats:
+    """Sum `values` into `size` bins."""
+    return np.bincount(index, values, size).astype(float, copy=False)
+
+
+def max_by(index: Ints, values: Floats, size: int) -> Floats:
+    """The largest magnitude in each of `size` bins."""
+    out = np.zeros(size)
+    np.maximum.at(out, index, np.abs(values))
+    return out
+
+
+def joined(parts: Iterable[NDArray[Any]], dtype: type = int) -> NDArray[Any]:
+    """Flatten and concatenate, even when there are no parts."""
+    return np.concatenate([np.empty(0, dtype), *(part.ravel() for part in parts)])
+
+
+def distinct(values: Ints) -> Ints:
+    """Sorted unique integers. Sorting beats the hashing that `np.unique` does."""
+    ordered = np.sort(values, axis=None)
+    return ordered[np.diff(ordered, prepend=ordered[:1] - 1) != 0]
+
+
+def relation(left: Ints, right: Ints, shape: tuple[int, int]) -> sp.csr_array:
+    """The 0/1 matrix with a one at each (left, right) pair."""
+    matrix = sp.csr_array((np.ones(len(left)), (left, right)), shape=shape)
+    matrix.data[:] = 1.0
+    return matrix
+
+
+def members(labels: Ints, count: int) -> sp.csr_array:
+    """A row per label that marks the items with that label. Negative labels are left out."""
+    items = np.flatnonzero(labels >= 0)
+    return relation(labels[items], items, (count, len(labels)))
+
+
+def entry_rows(matrix: sp.csr_array) -> Ints:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def row_of(matrix: sp.csr_array, row: int) -> Ints:
+    """The columns stored in one row."""
+    return matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]
+
+
+def digest(*parts: object) -> str:
+    """A hash of arrays and reprs that is the same in every process."""
+    hasher = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            wide = np.ascontiguousarray(part, "<f8" if part.dtype.kind == "f" else "<i8")
+            hasher.update(repr(part.shape).encode() + wide.tobytes())
+        else:
+            hasher.update(repr(part).encode())
+    return hasher.hexdigest()
+
+
+class Assembler:
+    """Sums values into a CSR matrix whose pattern is worked out once."""
+
+    def __init__(self, rows: Ints, columns: Ints, shape: tuple[int, int]) -> None:
+        width = max(shape[1], 1)
+        keys, self._slot = np.unique(rows.astype(np.int64) * width + columns, return_inverse=True)
+        starts = np.searchsorted(keys, np.arange(shape[0] + 1) * width)
+        self.pattern = sp.csr_array(
+            (np.ones(len(keys)), (keys % width).astype(np.int32), starts.astype(np.int32)), shape
+        )
+
+    def __call__(self, values: Floats) -> sp.csr_array:
+        pattern = self.pattern
+        data = sum_by(self._slot, values, pattern.nnz)
+        return sp.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)

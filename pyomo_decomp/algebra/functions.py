@@ -1,0 +1,212 @@
+"""A vector of functions, each a constant plus a weighted sum of small elements."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_decomp.algebra.arrays import (
+    Assembler,
+    Floats,
+    Ints,
+    digest,
+    entry_rows,
+    joined,
+    members,
+    relation,
+    sum_by,
+)
+from pyomo_decomp.algebra.kernels import Bulk, bulk, kernel
+from pyomo_decomp.algebra.shapes import LINEAR, Shape
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The elements of one shape. Each array has an element per position of its last axis."""
+
+    shape: Shape
+    function: Ints
+    weight: Floats
+    columns: Ints
+    constants: Floats
+
+    @classmethod
+    def of(cls, shape: Shape, function: Ints, *columns: Any, weight: Any = 1.0) -> "Group":
+        """Elements with no constants; a single column or weight is repeated for all."""
+        count = len(function)
+        stacked = np.array([np.broadcast_to(c, count) for c in columns], int)
+        return cls(shape, function, np.ones(count) * weight, stacked, np.empty((0, count)))
+
+    def __len__(self) -> int:
+        return len(self.function)
+
+
+@dataclass(frozen=True, eq=False)
+class Functions:
+    """`len(offset)` functions of `n_columns` variables. Elements are numbered group by group."""
+
+    groups: tuple[Group, ...]
+    offset: Floats
+    n_columns: int
+
+    def __len__(self) -> int:
+        return len(self.offset)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Leaves the cached evaluators behind.
+        return Functions, (self.groups, self.offset, self.n_columns)
+
+    @cached_property
+    def element_function(self) -> Ints:
+        return joined(g.function for g in self.groups)
+
+    @cached_property
+    def _first_element(self) -> Ints:
+        return np.cumsum([0, *map(len, self.groups)])
+
+    @cached_property
+    def entry_element(self) -> Ints:
+        """With `entry_column`: an entry for each variable of each element."""
+        return joined(
+            np.tile(first + np.arange(len(g)), len(g.columns))
+            for g, first in zip(self.groups, self._first_element, strict=False)
+        )
+
+    @cached_property
+    def entry_column(self) -> Ints:
+        return joined(g.columns for g in self.groups)
+
+    @cached_property
+    def entry_function(self) -> Ints:
+        return self.element_function[self.entry_element]
+
+    @cached_property
+    def pattern(self) -> sp.csr_array:
+        """Which variables each function uses."""
+        return relation(self.entry_function, self.entry_column, (len(self), self.n_columns))
+
+    @cached_property
+    def hessian_entries(self) -> tuple[Ints, Ints]:
+        """The two columns of each value that `hessian` gives. A pair appears in one order only."""
+        first, second = (
+            joined(g.columns[kernel(g.shape).hessian_slots[side]] for g in self.groups)
+            for side in (0, 1)
+        )
+        return first, second
+
+    @cached_property
+    def structure(self) -> tuple[tuple[Shape, ...], str]:
+        """Equal for two objects that differ in `data` alone."""
+        arrays = (a for g in self.groups for a in (g.function, g.columns))
+        return tuple(g.shape for g in self.groups), digest(len(self), self.n_columns, *arrays)
+
+    @cached_property
+    def data(self) -> Floats:
+        """Every number, in the order that `symbolic` expects."""
+        arrays = (a for g in self.groups for a in (g.weight, g.constants.T))
+        return joined((self.offset, *arrays), float)
+
+    @cached_property
+    def _bulk(self) -> dict[str, list[Bulk]]:
+        return {}
+
+    def _evaluate(self, order: str, x: Floats, weights: Floats | None = None) -> Floats:
+        if order not in self._bulk:
+            self._bulk[order] = [bulk(getattr(kernel(g.shape), order), len(g)) for g in self.groups]
+        parts = []
+        with np.errstate(all="ignore"):
+            for g, evaluate in zip(self.groups, self._bulk[order], strict=True):
+                if g.shape == LINEAR and order == "hessian":
+                    continue
+                weight = g.weight if weights is None else g.weight * weights[g.function]
+                if g.shape == LINEAR:
+                    parts.append(weight * x[g.columns[0]] if order == "value" else weight)
+                else:
+                    part = weight * evaluate(x[g.columns], g.constants)
+                    # A coefficient of zero switches an element off, even where it is undefined.
+                    parts.append(part if weight.all() else np.where(weight == 0, 0.0, part))
+        return joined(parts, float)
+
+    def values(self, x: Floats) -> Floats:
+        return self.offset + sum_by(self.element_function, self._evaluate("value", x), len(self))
+
+    def partials(self, x: Floats, weights: Floats | None = None) -> Floats:
+        """First derivatives by entry, each times its function's weight."""
+        return self._evaluate("gradient", x, weights)
+
+    def gradient(self, x: Floats, weights: Floats | None = None) -> Floats:
+        """The gradient of the weighted sum of the functions."""
+        return sum_by(self.entry_column, self.partials(x, weights), self.n_columns)
+
+    @cached_property
+    def _jacobian(self) -> Assembler:
+        return Assembler(self.entry_function, self.entry_column, (len(self), self.n_columns))
+
+    def jacobian(self, x: Floats) -> sp.csr_array:
+        return self._jacobian(self.partials(x))
+
+    def hessian(self, x: Floats, weights: Floats | None = None) -> Floats:
+        """Second derivatives of the weighted sum, to be added up at `hessian_entries`."""
+        return self._evaluate("hessian", x, weights)
+
+    def symbolic(self, x: ca.SX, data: ca.SX) -> ca.SX:
+        """The functions as CasADi expressions of symbols that stand for `x` and `self.data`."""
+        at, elements = len(self), [ca.SX(0, 1)]
+        for g in self.groups:
+            count, size = len(g), g.constants.size
+            variables = ca.reshape(x[g.columns.T.ravel().tolist(), 0], len(g.columns), count)
+            constants = ca.reshape(data[at + count : at + count + size, 0], -1 if size else 0, count)
+            values = kernel(g.shape).value.map(count)(variables, constants)
+            elements.append(data[at : at + count, 0] * values.T)
+            at += count + size
+        total = len(self.element_function)
+        summing = ca.Sparsity(
+            len(self), total, list(range(total + 1)), self.element_function.tolist()
+        )
+        return data[: len(self), 0] + ca.mtimes(ca.DM.ones(summing), ca.vertcat(*elements))
+
+    @cached_property
+    def _elements_of(self) -> sp.csr_array:
+        return members(self.element_function, len(self))
+
+    def take(self, functions: Ints) -> "Functions":
+        """The given functions, in that order. One may be taken more than once."""
+        chosen = self._elements_of[functions]
+        order = np.argsort(chosen.indices, kind="stable")
+        return self.regroup(chosen.indices[order], entry_rows(chosen)[order], self.offset[functions])
+
+    def regroup(self, elements: Ints, function: Ints, offset: Floats) -> "Functions":
+        """New functions made of the sorted `elements`, each added to its `function`."""
+        ends = np.searchsorted(elements, self._first_element)
+        groups = []
+        for k in np.flatnonzero(np.diff(ends)):
+            g, span = self.groups[k], slice(ends[k], ends[k + 1])
+            kept = elements[span] - self._first_element[k]
+            groups.append(
+                Group(
+                    g.shape,
+                    function[span].astype(int),
+                    g.weight[kept],
+                    g.columns.take(kept, axis=1),
+                    g.constants.take(kept, axis=1),
+                )
+            )
+        return Functions(tuple(groups), offset, self.n_columns)
+
+    def with_columns(self, entry_column: Ints, n_columns: int) -> "Functions":
+        """The same functions, with each entry reading a new column."""
+        ends = np.cumsum([g.columns.size for g in self.groups], dtype=int)
+        groups = (
+            replace(g, columns=columns.reshape(g.columns.shape))
+            for g, columns in zip(self.groups, np.split(entry_column, ends), strict=False)
+        )
+        return Functions(tuple(groups), self.offset, n_columns)
+
+    def plus(self, groups: Iterable[Group], count: int, n_columns: int) -> "Functions":
+        """With more elements, and grown to `count` functions of `n_columns` variables."""
+        offset = np.pad(self.offset, (0, count - len(self)))
+        return Functions((*self.groups, *(g for g in groups if len(g))), offset, n_columns)

@@ -1,0 +1,60 @@
+"""A non-linear program in numbers alone."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_decomp.algebra.arrays import Floats, digest
+from pyomo_decomp.algebra.functions import Functions
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise `sum(terms(x))` with `row_lower <= rows(x) <= row_upper`, `lower <= x <= upper`.
+
+    Row multipliers y belong to the Lagrangian f + y.rows, so y >= 0 at an upper bound.
+    """
+
+    terms: Functions
+    rows: Functions
+    lower: Floats
+    upper: Floats
+    row_lower: Floats
+    row_upper: Floats
+
+    @property
+    def n_variables(self) -> int:
+        return len(self.lower)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.row_lower)
+
+    def objective(self, x: Floats) -> float:
+        return float(self.terms.values(x).sum())
+
+    def clip(self, x: Floats) -> Floats:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def excess(self, values: Floats) -> Floats:
+        """How far each row's value is above (+) or below (-) its range."""
+        with np.errstate(invalid="ignore"):
+            return values - np.minimum(np.maximum(values, self.row_lower), self.row_upper)
+
+    @cached_property
+    def calls(self) -> list[Any]:
+        """The external functions in use."""
+        return [c for g in (*self.terms.groups, *self.rows.groups) for c in g.shape.calls]
+
+    @property
+    def structure(self) -> tuple[Any, ...]:
+        """Equal for two problems that differ only in numbers and bounds."""
+        return self.terms.structure, self.rows.structure
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal for equal problems, in any process."""
+        bounds = self.lower, self.upper, self.row_lower, self.row_upper
+        return digest(self.structure, self.terms.data, self.rows.data, *bounds)

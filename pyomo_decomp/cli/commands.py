@@ -1,0 +1,120 @@
+"""What each command does."""
+
+import ctypes
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pyomo_decomp.cli.loading import load_model
+from pyomo_decomp.contest import DEFAULT_METHODS, compare_methods
+from pyomo_decomp.decomposition import decompose
+from pyomo_decomp.errors import OptionError
+from pyomo_decomp.report import document, html
+from pyomo_decomp.report.progress import say
+from pyomo_decomp.report.tables import Table
+from pyomo_decomp.solving import solve
+
+_PICTURES = ".png", ".svg", ".pdf", ".jpg"
+_MAX_VALUES = 20
+
+
+class _Done(NamedTuple):
+    succeeded: bool
+    json: str
+
+
+def run(arguments: Namespace) -> int:
+    _check_destinations(arguments)
+    command = {"solve": _solve, "analyze": _analyze, "compare": _compare, "bench": _bench}[arguments.command]
+    with _output_to_stderr() if arguments.json else nullcontext():
+        done = command(arguments)
+    if arguments.json:
+        print(done.json)
+    return 0 if done.succeeded else 1
+
+
+def _check_destinations(arguments: Namespace) -> None:
+    """Before a long solve, not after it."""
+    sources = [Path(name) for name in (getattr(arguments, "model", "").split(":")[0], getattr(arguments, "data", None)) if name]
+    for flag in ("report", "plot", "save"):
+        if (name := getattr(arguments, flag, None)) is None:
+            continue
+        path = Path(name).absolute()
+        if path.is_dir() or not path.parent.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise OptionError(f"Cannot write --{flag} '{name}'. Give a file in a folder that exists and is writable.")
+        if any(path.resolve() == source.resolve() for source in sources):
+            raise OptionError(f"--{flag} '{name}' would overwrite an input. Give another file.")
+        if flag == "plot" and path.suffix.lower() not in _PICTURES:
+            raise OptionError(f"--plot '{name}' must end in one of {', '.join(_PICTURES)}.")
+
+
+@contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """Keeps standard output clean of prints, be they from Python, from C or from a subprocess."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        sys.stdout.flush()
+        with suppress(OSError, TypeError, AttributeError):
+            ctypes.CDLL(None).fflush(None)
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def _options(arguments: Namespace) -> dict[str, Any]:
+    names = "blocks", "tol", "max_rounds", "time_limit", "solver", "workers", "method", "compare", "checkpoint"
+    options = {name: getattr(arguments, name) for name in names if hasattr(arguments, name)}
+    return {**options, "solver_options": arguments.solver_option and dict(arguments.solver_option)}
+
+
+def _write(arguments: Namespace, outcome: Any) -> str:
+    if arguments.report:
+        outcome.to_html(arguments.report)
+    if arguments.plot:
+        outcome.plot(arguments.plot)
+    return outcome.to_json() if arguments.json else ""
+
+
+def _solve(arguments: Namespace) -> _Done:
+    model = load_model(arguments.model, arguments.data)
+    result = solve(model, tee=not arguments.quiet, **_options(arguments))
+    if arguments.quiet and not arguments.json:
+        say(str(result))
+    if result.converged and not arguments.json:
+        variables = result.decomposition._reading.variables
+        more = f"... and {len(variables) - _MAX_VALUES:,} more; --json lists them all." * (len(variables) > _MAX_VALUES)
+        say(f"\n{Table('', ('variable', 'value'), [(v.name, v.value) for v in variables[:_MAX_VALUES]], more)}")
+    return _Done(result.converged, _write(arguments, result))
+
+
+def _analyze(arguments: Namespace) -> _Done:
+    plan = decompose(load_model(arguments.model, arguments.data), blocks=arguments.blocks)
+    say(str(plan))
+    if arguments.save:
+        plan.save(arguments.save)
+    if arguments.plot:
+        plan.plot(arguments.plot)
+    if arguments.report:
+        Path(arguments.report).write_text(html.structure_page(plan), encoding="utf-8")
+    return _Done(True, document.dumps(document.structure_document(plan)) if arguments.json else "")
+
+
+def _compare(arguments: Namespace) -> _Done:
+    methods = [name for given in arguments.methods or DEFAULT_METHODS for name in given.split(",") if name]
+    contest = compare_methods(load_model(arguments.model, arguments.data), methods, **_options(arguments))
+    say(str(contest))
+    return _Done(any(result.converged for result in contest.results.values()), _write(arguments, contest))
+
+
+def _bench(arguments: Namespace) -> _Done:
+    from pyomo_decomp.bench.catalogue import run_benchmarks
+
+    return _Done(True, document.dumps(run_benchmarks(arguments.names, arguments.plot)))

@@ -1,0 +1,1 @@
+"""The one coordination loop, with its limits, history and checkpoints."""

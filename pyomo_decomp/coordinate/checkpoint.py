@@ -1,0 +1,90 @@
+"""Checkpoints: a NumPy .npz archive of plain arrays, replaced atomically. See docs/formats.md."""
+
+import os
+import time
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyomo_decomp.coordinate.record import Record, Round
+from pyomo_decomp.errors import ModelError, OptionError
+
+FORMAT = "pyomo-decomp checkpoint"
+VERSION = 1
+# Saving may take about this fraction of a solve's time.
+_TIME_SHARE = 0.1
+_REMEDY = "It was left in place. Give another checkpoint path, or delete it to start afresh."
+
+
+class Checkpoint:
+    """The file at `path`, for the solve that `identity` describes part by part."""
+
+    def __init__(self, path: str | os.PathLike[str], identity: dict[str, str]) -> None:
+        self._path, self._identity = Path(path), identity
+        self._due = 0.0
+        self._saved = self._read() if self._path.exists() else {}
+        if not os.access(self._path.absolute().parent, os.W_OK):
+            raise OptionError(f"Cannot write checkpoint '{path}': its folder is missing or read-only.")
+
+    def _read(self) -> dict[str, Any]:
+        try:
+            with self._path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+                saved = {name: archive[name] for name in archive.files}
+            if str(saved["format"]) != FORMAT:
+                raise ValueError("it is some other archive")
+            version = int(saved["version"])
+        except (EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+            raise self._refusal(f"is damaged or is not a checkpoint ({error})") from None
+        if version != VERSION:
+            raise self._refusal(f"has format version {version}; this release reads {VERSION}")
+        for part, expected in self._identity.items():
+            if str(saved.get(part)) != expected:
+                raise self._refusal(f"belongs to a solve with another {part}")
+        return saved
+
+    def _refusal(self, fault: str) -> ModelError:
+        return ModelError(f"Checkpoint '{self._path}' {fault}. {_REMEDY}")
+
+    def restore(self, name: str, target: Any) -> None:
+        """Fill the dataclass `target` from the file as it was found. Later calls do nothing."""
+        if not any(key.startswith(f"{name}.") for key in self._saved):
+            return
+        for key, owner, attribute in _leaves(name, target):
+            if key not in self._saved:
+                raise self._refusal(f"is damaged (it has no {key})")
+            value, old = self._saved.pop(key), getattr(owner, attribute)
+            if isinstance(old, list):
+                value = [Round(int(row[0]), *row[1:]) for row in value.tolist()]
+            setattr(owner, attribute, value if isinstance(old, np.ndarray | list) else value.item())
+
+    def save(self, record: Record, state: Any, *, force: bool = False) -> None:
+        began = time.perf_counter()
+        if began < self._due and not force:
+            return
+        arrays: dict[str, Any] = {
+            key: np.asarray(getattr(owner, attribute))
+            for key, owner, attribute in (*_leaves("record", record), *_leaves("state", state))
+        }
+        temporary = self._path.with_name(self._path.name + ".partial")
+        try:
+            with temporary.open("wb") as file:
+                np.savez(file, format=FORMAT, version=VERSION, **self._identity, **arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(self._path)
+        finally:
+            temporary.unlink(missing_ok=True)
+        self._due = began + (time.perf_counter() - began) / _TIME_SHARE
+
+
+def _leaves(prefix: str, owner: Any) -> Iterator[tuple[str, Any, str]]:
+    for field in fields(owner):
+        if is_dataclass(value := getattr(owner, field.name)):
+            yield from _leaves(f"{prefix}.{field.name}", value)
+        else:
+            yield f"{prefix}.{field.name}", owner, field.name

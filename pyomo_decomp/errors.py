@@ -1,0 +1,31 @@
+"""The errors that users see."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class DecompError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+class ModelError(DecompError):
+    """A model, partition or checkpoint that cannot be used."""
+
+
+class OptionError(DecompError):
+    """An unknown or invalid method or option."""
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the known name nearest to `name`, or nothing."""
+    by_lower = {choice.lower(): choice for choice in known}
+    nearest = get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
+    return f" Did you mean '{by_lower[nearest[0]]}'?" if nearest else ""
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> OptionError:
+    """The error for a name that is not among `known`."""
+    choices = list(known)
+    return OptionError(
+        f"Unknown {kind} {name!r}.{suggestion(name, choices)} Choose from: {', '.join(choices)}."
+    )

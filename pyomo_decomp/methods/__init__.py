@@ -1,0 +1,1 @@
+"""The coordination methods. Each is an immutable options object and a run; see `base`."""

@@ -1,0 +1,154 @@
+"""What the loop expects of a coordination method."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from dataclasses import dataclass, fields
+from functools import cached_property
+from numbers import Integral, Real
+from typing import Any, ClassVar, NamedTuple, Self
+
+from pyomo_decomp.algebra.arrays import Floats
+from pyomo_decomp.algebra.problem import Problem
+from pyomo_decomp.algebra.scaling import Scaling, slope_near, typical_size
+from pyomo_decomp.errors import OptionError, unknown
+from pyomo_decomp.read.model import Reading
+from pyomo_decomp.structure.partition import Partition
+from pyomo_decomp.subproblems.formulation import Formulation, Names
+from pyomo_decomp.subproblems.team import Resources, Search
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What a method is asked to solve. `multipliers` come from an earlier solve, if any."""
+
+    reading: Reading
+    partition: Partition
+    names: Names
+    scaling: Scaling
+    start: Floats
+    multipliers: Floats | None
+    tol: float
+
+    @classmethod
+    def of(cls, reading: Reading, partition: Partition, tol: float) -> Self:
+        names = Names(partition.names, [*reading.variables, *reading.constraints])
+        scaling = reading.scaling.refined(reading.problem, reading.start)
+        return cls(reading, partition, names, scaling, reading.start, None, tol)
+
+    @property
+    def problem(self) -> Problem:
+        return self.reading.problem
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """A typical magnitude for each variable."""
+        return typical_size(self.problem, self.start, self.scaling)
+
+    @cached_property
+    def objective_size(self) -> float:
+        """How much the objective changes when one variable moves by its typical magnitude."""
+        return slope_near(self.problem, self.start, 1 / self.sizes) or 1.0
+
+
+class Iterate(NamedTuple):
+    """The outcome of one round. The loop keeps its arrays, so they must not change later.
+
+    With no `multipliers`, the check estimates them. `mismatch` is the spread of each shared
+    variable's copies. The other fields are for the history.
+    """
+
+    x: Floats
+    multipliers: Floats | None
+    primal_residual: float
+    dual_residual: float
+    penalty: float
+    mismatch: Floats | None = None
+
+
+# Yields once per round. Returns a sentence when the method's own rule ends it.
+Rounds = Generator[Iterate, None, str]
+
+
+class Run(ABC):
+    """One method at work on one problem.
+
+    `state` is a dataclass of arrays, numbers and other such dataclasses. At every yield it holds
+    all that `rounds` needs to go on, since a checkpoint saves it and nothing else.
+    """
+
+    state: Any
+    formulation: Formulation
+
+    @abstractmethod
+    def rounds(self, resources: Resources) -> Rounds: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC):
+    """Immutable options. As constructed, a method is scaled and safeguarded; see `published`."""
+
+    name: ClassVar[str]
+    # Rounds without progress after which the safeguarded form has stalled.
+    patience: ClassVar[int] = 400
+
+    safeguarded: bool = True
+
+    def __new__(cls, *positional: Any, **options: Any) -> Self:
+        known = [field.name for field in fields(cls)]
+        for option in options.keys() - known:
+            raise unknown(f"{cls.__name__} option", option, known)
+        if positional:
+            raise OptionError(f"{cls.__name__} takes its options by keyword: {', '.join(known)}.")
+        return super().__new__(cls)
+
+    @classmethod
+    def published(cls, **options: Any) -> Self:
+        """The paper's algorithm: no scaling, no safeguards, and its own stopping rule at `tol`."""
+        return cls(**{**options, "safeguarded": False})
+
+    @abstractmethod
+    def begin(self, setting: Setting) -> Run: ...
+
+    def _require_range(self, *options: str, above: float = 0, at_most: float = math.inf) -> None:
+        for option in options:
+            require_number(f"{type(self).__name__} option {option}", getattr(self, option), above, at_most)
+
+    def _require_choice(self, option: str, *choices: str) -> None:
+        if getattr(self, option) not in choices:
+            raise unknown(f"{type(self).__name__} {option}", getattr(self, option), choices)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchingMethod(Method):
+    """A method that solves whole blocks, and so can search within them.
+
+    Parameters
+    ----------
+    starts, seed
+        With `starts` above 1, each block is also solved from seeded random points, and the best
+        solution is kept. For blocks with several local optima.
+    """
+
+    starts: int = 1
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_count("starts", self.starts, 1)
+        require_count("seed", self.seed, 0)
+
+    @property
+    def search(self) -> Search:
+        return Search(self.starts, self.seed)
+
+
+def require_number(what: str, value: Any, above: float = 0, at_most: float = math.inf) -> None:
+    number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (number and above < value <= at_most and math.isfinite(value)):
+        limit = f" and at most {at_most:g}" if at_most < math.inf else ""
+        raise OptionError(f"{what} must be a number above {above:g}{limit}, not {value!r}.")
+
+
+def require_count(what: str, value: Any, least: int) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise OptionError(f"{what} must be a whole number of at least {least}, not {value!r}.")

@@ -1,0 +1,64 @@
+"""The methods by name, and the choice that `method="auto"` makes."""
+
+from typing import NamedTuple
+
+from pyomo_decomp.errors import unknown
+from pyomo_decomp.methods.admm import ADMM
+from pyomo_decomp.methods.alc import ALC
+from pyomo_decomp.methods.base import Method, Setting
+from pyomo_decomp.methods.csso import CSSO
+from pyomo_decomp.methods.dual_admm import DualADMM
+from pyomo_decomp.methods.newton import Newton
+from pyomo_decomp.methods.penalties import ExteriorPenalty, InteriorPenalty, Multiplier
+from pyomo_decomp.methods.sdm import SDM, DirectSDM, HybridSDM
+from pyomo_decomp.methods.sdmp import SDMP
+from pyomo_decomp.methods.subspaces import Sequential
+
+METHODS: dict[str, type[Method]] = {
+    method.name: method
+    for method in (
+        Newton,
+        ALC,
+        ADMM,
+        DualADMM,
+        SDMP,
+        SDM,
+        DirectSDM,
+        HybridSDM,
+        CSSO,
+        Sequential,
+        Multiplier,
+        InteriorPenalty,
+        ExteriorPenalty,
+    )
+}
+
+
+class Choice(NamedTuple):
+    """The method to run, then those to move to on a stall; and why."""
+
+    methods: list[Method]
+    reason: str
+
+
+def resolve(method: object) -> Method | None:
+    """The options object for a name, a class or an options object. None stands for "auto"."""
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, type) and method in METHODS.values():
+        return method()
+    if method is None or method == "auto":
+        return None
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown("method", method, ["auto", *METHODS])
+    return METHODS[method]()
+
+
+def choose(method: Method | None, setting: Setting, external: bool) -> Choice:
+    if method is not None:
+        return Choice([method], "it was asked for")
+    if external:
+        return Choice([ALC(), ALC(form="distributed"), SDMP()], "it needs only block solves, which the external solver can do")
+    if not setting.problem.n_rows and not setting.partition.n_links and len(setting.partition) > 1:
+        return Choice([SDM(), Newton(), ALC()], "the blocks are uncoupled and have no constraints")
+    return Choice([Newton(), ALC(), Newton()], "second derivatives are at hand, so the rounds do not grow with the coupling")

@@ -1,0 +1,186 @@
+"""A second-order coordinator: an interior point method whose blocks meet in a Schur complement."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_decomp.algebra.arrays import Floats, largest
+from pyomo_decomp.algebra.scaling import Scaling
+from pyomo_decomp.methods.admm import ADMM
+from pyomo_decomp.methods.base import Iterate, Method, Rounds, Run, Setting
+from pyomo_decomp.methods.newton import restoration
+from pyomo_decomp.methods.newton.barrier import Barrier, Primal, Trial
+from pyomo_decomp.methods.newton.line_search import Filter, LineSearch
+from pyomo_decomp.methods.newton.steps import Convexification, Stepper, Trials
+from pyomo_decomp.methods.newton.system import SchurSystem
+from pyomo_decomp.status import Status, Stop
+from pyomo_decomp.subproblems.formulation import Formulation
+from pyomo_decomp.subproblems.team import Resources
+
+_COLD_PUSH = 1e-2
+_WARM_PUSH = 1e-5
+_WARM_BARRIER = 1e-5
+_MAX_RESTORATIONS = 30
+_MAX_BLOCK_RESTORATIONS = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Newton(Method):
+    """A primal-dual interior point method, decomposed.
+
+    In each round every block factors its own KKT matrix and condenses it onto the shared
+    variables and coupling constraints; the coordinator solves that small system. It takes about
+    as many steps as Ipopt whatever the cut. It needs second derivatives, and calls a
+    block solver only in restoration. It has no published form.
+
+    Parameters
+    ----------
+    mu
+        The first barrier parameter, for the scaled problem.
+    """
+
+    name = "newton"
+    patience = 600
+
+    mu: float = 0.1
+
+    def __post_init__(self) -> None:
+        self._require_range("mu")
+
+    def begin(self, setting: Setting) -> Run:
+        return _NewtonRun(self, setting)
+
+
+@dataclass
+class _State:
+    point: Primal
+    filter: Filter
+    needs_multipliers: bool
+    convexification: Convexification = field(default_factory=Convexification)
+    restorations: int = 0
+    block_restorations: int = 0
+    stationarity: float = 0.0
+
+
+class _NewtonRun(Run):
+    state: _State
+
+    def __init__(self, method: Newton, setting: Setting) -> None:
+        self._setting = setting
+        self._barrier = barrier = Barrier(setting.problem, _scaling(setting))
+        y = setting.multipliers
+        w = barrier.interior(setting.start, _COLD_PUSH if y is None else _WARM_PUSH)
+        distances = barrier.distances(w)
+        if y is None:
+            point = Primal(w, np.zeros(setting.problem.n_rows), np.ones(len(distances)), method.mu)
+        else:
+            y = y * barrier.scaling.objective / barrier.scaling.rows
+            gradient = barrier.objective_gradient(w) + barrier.row_gradient(w, y)
+            point = Primal(w, y, barrier.implied_multipliers(w, gradient, _WARM_BARRIER), _WARM_BARRIER)
+        filter = Filter(max(1.0, barrier.evaluate(w).infeasibility))
+        self.state = _State(point, filter, y is None and setting.problem.n_rows > 0)
+
+    @cached_property
+    def formulation(self) -> Formulation:  # type: ignore[override]
+        """The submodels that restoration solves."""
+        return ADMM().begin(self._setting).formulation
+
+    def rounds(self, resources: Resources) -> Rounds:
+        """Report the iterate after each step, and again after each rejected trial."""
+        self._here = self._barrier.evaluate(self.state.point.w)
+        point, steps, reported, iterate = self.state.point, self._steps(resources), None, None
+        while True:
+            try:
+                next(steps)
+            except StopIteration as end:
+                return end.value
+            if iterate is None or reported is not point.w:
+                x, y = self._barrier.x(point.w), self._barrier.user_multipliers(point.y)
+                residuals = largest(self._here.residual), self.state.stationarity
+                reported, iterate = point.w, Iterate(self._setting.problem.clip(x), y, *residuals, point.mu)
+            yield iterate
+
+    def _steps(self, resources: Resources) -> Trials[str]:
+        setting, barrier, state, point = self._setting, self._barrier, self.state, self.state.point
+        system = SchurSystem(setting.problem, setting.partition, barrier.scaling, resources)
+        stepper = Stepper(barrier, system, state.convexification)
+        gradients = self._gradients()
+        while True:
+            if state.needs_multipliers:
+                point.y, state.needs_multipliers = stepper.least_squares_multipliers(point), False
+                gradients = self._gradients()
+                yield
+            self._tighten(gradients[0] + gradients[1])
+            accepted = None
+            if (yield from stepper.factor(point)):
+                accepted = yield from LineSearch(barrier, stepper, state.filter, point, self._here).run(*gradients)
+            if os.environ.get("DBG"): print(f"mu {point.mu:.1e} f {self._here.objective:.6e} th {self._here.infeasibility:.1e} st {state.stationarity:.1e} dw {state.convexification.current:.1e} a {accepted and accepted.length} q {system.quality} y {largest(point.y):.1e}")
+            if accepted:
+                barrier.move(point, accepted.step, accepted.length)
+                point.y = point.y + accepted.length * accepted.multiplier_step
+                self._here = accepted.trial
+            elif largest(self._here.residual) < 1e-10 or state.restorations >= _MAX_RESTORATIONS:
+                return "The line search cannot improve on this point; the model may have a kink here."
+            else:
+                yield from self._restore(stepper, resources)
+            gradients = self._gradients()
+            yield
+
+    def _gradients(self) -> tuple[Floats, Floats]:
+        barrier, point = self._barrier, self.state.point
+        gradients = barrier.objective_gradient(point.w), barrier.row_gradient(point.w, point.y)
+        self.state.stationarity = barrier.error(point, gradients[0] + gradients[1])[0]
+        return gradients
+
+    def _tighten(self, gradient: Floats) -> None:
+        """Lower mu while this barrier problem is solved well enough."""
+        point, infeasibility = self.state.point, largest(self._here.residual)
+        floor = max(1e-16, 1e-5 * min(self._setting.tol, 1e-6) * min(1.0, self._barrier.scaling.objective))
+        while point.mu > floor and max(infeasibility, *self._barrier.error(point, gradient)) <= max(10 * point.mu, 1e-10):
+            small = point.mu < 1e-8
+            point.mu = max(floor, point.mu / 100 if small else min(point.mu / 5, point.mu**1.5))
+            self.state.filter.clear()
+            if small:
+                break
+
+    def _restore(self, stepper: Stepper, resources: Resources) -> Trials[None]:
+        barrier, state, point, before = self._barrier, self.state, self.state.point, self._here
+
+        def acceptable(trial: Trial) -> bool:
+            merit = trial.objective + barrier.term(trial.w, point.mu)
+            return trial.infeasibility <= 0.5 * before.infeasibility and state.filter.admits(trial.infeasibility, merit)
+
+        here, trapped = yield from restoration.by_least_squares(barrier, stepper, before, point.mu, acceptable)
+        if not acceptable(here):
+            state.filter.clear()
+        if not acceptable(here):
+            escape = None
+            if state.block_restorations < _MAX_BLOCK_RESTORATIONS:
+                state.block_restorations += 1
+                escape = yield from restoration.by_block_solves(
+                    self._setting, resources, barrier.x(here.w),
+                    lambda x: barrier.evaluate(barrier.interior(x, _WARM_PUSH)),
+                    lambda trial: trial.infeasibility <= 0.5 * here.infeasibility,
+                )
+            if escape is None and (trapped or here.infeasibility > 0.99 * before.infeasibility):
+                self._here, point.w = here, here.w
+                yield
+                if trapped and largest(here.residual) > self._setting.tol:
+                    raise Stop(Status.infeasible, "The violation is at a local minimum above zero.")
+                raise Stop(Status.stalled, "Restoration cannot reduce the violation.")
+            here = escape or here
+        state.restorations += 1
+        self._here, point.w, point.y = here, here.w, np.zeros(len(point.y))
+        point.z = np.minimum(point.mu / barrier.distances(here.w), 1e3)
+        state.needs_multipliers = True
+
+
+def _scaling(setting: Setting) -> Scaling:
+    """Also scales down large variables, which a fixed diagonal shift would otherwise hold back."""
+    large = setting.sizes * setting.scaling.variables > 1e3
+    if not large.any():
+        return setting.scaling
+    variables = np.where(large, 1e3 / setting.sizes, setting.scaling.variables)
+    return replace(setting.scaling, variables=variables).refined(setting.problem, setting.start)
+import os

@@ -1,0 +1,1 @@
+"""Reads a Pyomo model. The only stage that walks Pyomo expressions."""

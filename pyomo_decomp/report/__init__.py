@@ -1,0 +1,1 @@
+"""Text, JSON, plots and pages. Matplotlib and rich load only when they are used."""

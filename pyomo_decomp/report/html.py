@@ -1,0 +1,103 @@
+"""Self-contained pages, and fragments for notebooks. Users' text enters only through `_text`."""
+
+import html
+from collections.abc import Mapping
+from importlib.resources import files
+from typing import Any
+
+from pyomo_decomp.findings import Findings
+from pyomo_decomp.report import tables
+from pyomo_decomp.report.tables import Table
+from pyomo_decomp.views import Structure
+
+
+def _text(value: Any) -> str:
+    # The span keeps a notebook from reading text between dollar signs as mathematics.
+    return html.escape(tables.shown(value)).replace("$", "<span>$</span>")
+
+
+def fragment(table: Table) -> str:
+    def cells(row: Any, tag: str) -> str:
+        parts = []
+        for i, value in enumerate(row):
+            name, style = "th" if not table.header and not i else tag, ' class="number"' * table.is_numeric(i)
+            parts.append(f"<{name}{style}>{_text(value)}</{name}>")
+        return f"<tr>{''.join(parts)}</tr>"
+
+    head = f"<thead>{cells(table.header, 'th')}</thead>" * bool(table.header)
+    body = "".join(cells(row, "td") for row in table.rows)
+    return (
+        f"<h3>{_text(table.title)}</h3>" * bool(table.title)
+        + f'<div class="scroll"><table>{head}<tbody>{body}</tbody></table></div>' * bool(body)
+        + f"<p>{_text(table.note)}</p>" * bool(table.note)
+    )
+
+
+def structure_fragment(structure: Structure) -> str:
+    return "".join(map(fragment, tables.structure_tables(structure)))
+
+
+def result_fragment(result: Findings) -> str:
+    headline = "Converged" if result.converged else f"Not converged: {result.status.replace('_', ' ')}"
+    return (
+        f'<div class="verdict{" good" * result.converged}"><strong>{headline}</strong>'
+        f"<p>{_text(result.message)}</p>{fragment(tables.summary_table(result))}</div>"
+    )
+
+
+def _pictures(panels: Mapping[str, Any]) -> str:
+    from pyomo_decomp.report.figures import data_url
+
+    images = (f'<img alt="{title}" src="{data_url(panel)}">' for title, panel in panels.items())
+    return f'<div class="panels">{"".join(images)}</div>'
+
+
+def _structure_section(structure: Structure) -> str:
+    from pyomo_decomp.report import structure_plot
+
+    return f"<h2>Structure</h2>{_pictures(structure_plot.panels(structure))}{structure_fragment(structure)}"
+
+
+def _page(structure: Structure, *sections: str) -> str:
+    name = structure._reading.model.local_name
+    title = "pyomo_decomp report" + f": {name}" * (name != "unknown")
+    style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        '<meta http-equiv="Content-Security-Policy" '
+        "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
+        f'<link rel="icon" href="data:,"><title>{html.escape(tables.printable(title))}</title>'
+        f"<style>{style}</style></head>\n<body><h1>{_text(title)}</h1>\n" + "\n".join(sections) + "\n</body></html>\n"
+    )
+
+
+def structure_page(structure: Structure) -> str:
+    return _page(structure, _structure_section(structure))
+
+
+def report_page(result: Findings) -> str:
+    from pyomo_decomp.report import convergence_plot
+
+    comparison = "<p>Not run. Pass compare=True, or --compare, to add it.</p>"
+    if result.comparison:
+        comparison = fragment(tables.comparison_table(result))
+    return _page(
+        result.decomposition,
+        result_fragment(result),
+        _structure_section(result.decomposition),
+        f"<h2>Convergence</h2><p>{_text(result.method_reason)}</p>",
+        _pictures(convergence_plot.panels(result)),
+        f"<h2>All-in-one comparison</h2>{comparison}",
+        "<h2>Worst constraints and shared variables</h2>",
+        *map(fragment, tables.offender_tables(result)),
+        f"<h2>Timing</h2>{fragment(tables.timing_table(result))}",
+    )
+
+
+def contest_page(results: Mapping[str, Findings], refusals: Mapping[str, str]) -> str:
+    from pyomo_decomp.report import convergence_plot
+
+    structure = next(iter(results.values())).decomposition
+    table = fragment(tables.contest_table(results, refusals))
+    return _page(structure, table, _pictures(convergence_plot.several_panels(results)), _structure_section(structure))

@@ -1,0 +1,44 @@
+"""Progress while a solve runs: a live table in a terminal, and plain lines anywhere else."""
+
+import sys
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pyomo_decomp.coordinate.loop import Observer
+from pyomo_decomp.coordinate.record import Round
+from pyomo_decomp.report.tables import printable
+
+_HEADER = f"{'round':>6} {'objective':>15} {'primal':>9} {'dual':>9} {'penalty':>9} {'KKT error':>9} {'time':>8}"
+_LIVE_LINES = 8
+
+
+def say(text: str) -> None:
+    """Print, even where the stream's encoding lacks a character of a name."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def _line(r: Round) -> str:
+    measures = (r.primal_residual, r.dual_residual, r.penalty, r.kkt_error)
+    return f"{r.round:6d} {r.objective:15.8g} {' '.join(f'{m:9.2e}' for m in measures)} {r.seconds:7.2f}s"
+
+
+@contextmanager
+def display(title: str) -> Iterator[Observer]:
+    say(printable(title))
+    say(_HEADER)
+    if not sys.stdout.isatty():
+        yield lambda latest: say(_line(latest))
+        return
+    from rich.live import Live
+    from rich.text import Text
+
+    lines: deque[str] = deque(maxlen=_LIVE_LINES)
+    with Live(refresh_per_second=8) as live:
+
+        def show(latest: Round) -> None:
+            lines.append(_line(latest))
+            live.update(Text("\n".join(lines), no_wrap=True, overflow="crop"))
+
+        yield show

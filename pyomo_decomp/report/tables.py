@@ -1,0 +1,170 @@
+"""What there is to say, as tables that both the terminal and the page render."""
+
+import textwrap
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_decomp.findings import Findings, Offender
+from pyomo_decomp.views import Structure
+
+_MAX_BLOCKS = 12
+_MAX_NAMES = 8
+
+
+def printable(text: object) -> str:
+    """`text` with control characters spelt out, so that a name cannot steer a terminal."""
+    return "".join(
+        repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp") else c for c in str(text)
+    )
+
+
+def shown(value: Any) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, float):
+        return f"{value:.8g}"
+    return f"{value:,}" if isinstance(value, int) else printable(value)
+
+
+class Figures(str):
+    """A number that is already formatted."""
+
+
+def brief(value: float | None) -> Figures:
+    """Two or three digits, for errors and times."""
+    if value is None:
+        return Figures("-")
+    return Figures(f"{value:.3g}" if value == 0 or 0.01 <= abs(value) < 1000 else f"{value:.1e}")
+
+
+@dataclass(frozen=True)
+class Table:
+    """With no `header`, it is a list of (label, value) pairs."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    note: str = ""
+
+    def is_numeric(self, column: int) -> bool:
+        return bool(self.header) and all(isinstance(row[column], int | float | Figures | None) for row in self.rows)
+
+    def __str__(self) -> str:
+        cells = [[shown(value) for value in row] for row in (self.header, *self.rows) if row]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        if self.header:
+            cells.insert(1, ["-" * width for width in widths])
+        align = [str.rjust if self.is_numeric(i) else str.ljust for i in range(len(widths))]
+        lines = ["  ".join(a(c, w) for a, c, w in zip(align, row, widths, strict=True)).rstrip() for row in cells]
+        return "\n".join(filter(None, [printable(self.title), *lines, wrapped(self.note)]))
+
+
+def wrapped(text: str) -> str:
+    return textwrap.fill(printable(text), 96, break_long_words=False, break_on_hyphens=False)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def structure_headline(structure: Structure) -> str:
+    partition = structure._partition
+    counts = {"block": len(partition), "shared variable": len(partition.shared), "coupling constraint": len(partition.coupling)}
+    return ", ".join(counted(count, noun) for noun, count in counts.items())
+
+
+def structure_tables(structure: Structure) -> list[Table]:
+    reading, partition = structure._reading, structure._partition
+    shared = np.diff(partition.copies[:, partition.shared].indptr)
+    counts = [np.diff(m.indptr) for m in (partition.owned, structure._rows, structure._potential)]
+    rows = [
+        (name, *(int(count[i]) for count in counts), int(shared[i]))
+        for i, name in enumerate(partition.names[:_MAX_BLOCKS])
+    ]
+    notes = [f"... and {len(partition) - len(rows):,} more blocks."] * (len(partition) > len(rows))
+    for title, components, indices in (
+        ("Shared", reading.variables, partition.shared),
+        ("Coupling", reading.constraints, partition.coupling),
+    ):
+        more = f" and {len(indices) - _MAX_NAMES:,} more" * (len(indices) > _MAX_NAMES)
+        notes += [f"{title}: {', '.join(components[i].name for i in indices[:_MAX_NAMES])}{more}."] * bool(len(indices))
+    header = "block", "variables", "constraints", "potential set", "shared"
+    blocks = Table(structure_headline(structure), header, rows, " ".join(notes))
+    candidates = [
+        (c.title, c.blocks, c.shared_variables, c.coupling_constraints, Figures(f"{c.largest_share:.0%}"), brief(c.cost), c.objection)
+        for c in structure.candidates
+    ]
+    header = "candidate", "blocks", "shared", "coupling", "largest", "cost", "objection"
+    return [blocks, Table("Candidates, best first", header, candidates, structure.reason)] if candidates else [blocks, Table("", (), (), structure.reason)]
+
+
+def structure_text(structure: Structure) -> str:
+    return "\n\n".join(map(str, structure_tables(structure)))
+
+
+def summary_table(result: Findings) -> Table:
+    rows = [
+        ("objective", result.objective),
+        ("violation", brief(result.max_violation)),
+        ("KKT error", brief(result.kkt_error)),
+        ("method", f"{result.method}, {counted(result.rounds, 'round')}, {result.timing['total']:.2f} s"),
+        ("structure", structure_headline(result.decomposition)),
+    ]
+    if other := result.comparison:
+        rows.append(("all-in-one", f"{other.objective:.8g} ({other.status}): {other.verdict}"))
+    return Table("", (), rows)
+
+
+def result_text(result: Findings) -> str:
+    return f"{wrapped(f'{result.status}: {result.message}')}\n{summary_table(result)}"
+
+
+def comparison_table(result: Findings) -> Table:
+    other = result.comparison
+    assert other
+    ours = result.timing["total"] - result.timing["compare"]
+    rows = [
+        (result.method, result.status, result.objective, brief(ours)),
+        ("all-in-one Ipopt", other.status, other.objective, brief(other.seconds)),
+    ]
+    note = (
+        f"Verdict: {other.verdict}. The objectives differ by {brief(other.objective_error)} and the "
+        f"variables by at most {brief(other.variable_error)}, both relative."
+    )
+    return Table("", ("solve", "status", "objective", "seconds"), rows, note)
+
+
+def offender_tables(result: Findings) -> list[Table]:
+    def table(title: str, header: Sequence[str], offenders: list[Offender], none: str) -> Table:
+        rows = [(o.name, o.block, brief(o.amount)) for o in offenders]
+        return Table(title, header if rows else (), rows, "" if rows else none)
+
+    measure = "gradient imbalance" if result._point.mismatch is None else "spread of copies"
+    return [
+        table("Constraints", ("constraint", "block", "violation"), result.worst_constraints, "None is violated."),
+        table("Shared variables", ("variable", "owner", measure), result.worst_shared_variables, "None is in dispute."),
+    ]
+
+
+def timing_table(result: Findings) -> Table:
+    rows = [(phase, Figures(f"{seconds:.3f}")) for phase, seconds in result.timing.items()]
+    return Table("", ("phase", "seconds"), rows, f"{counted(result.evaluations, 'block evaluation')}.")
+
+
+def contest_table(results: Mapping[str, Findings], refusals: Mapping[str, str]) -> Table:
+    rows: list[Sequence[Any]] = []
+    for label, r in results.items():
+        error = r.comparison and r.comparison.objective_error
+        seconds = r.timing["coordinate"] + r.timing["blocks"]
+        rows.append((label, r.status, r.objective, brief(error), brief(r.max_violation), r.rounds, r.evaluations, brief(seconds)))
+    first = next(iter(results.values()))
+    if other := first.comparison:
+        rows.append(("all-in-one", other.status, other.objective, None, brief(other.max_violation), None, other.evaluations, brief(other.seconds)))
+    header = "method", "status", "objective", "error", "violation", "rounds", "evaluations", "seconds"
+    note = " ".join(f"{label} does not apply: {why}" for label, why in refusals.items())
+    title = f"{first.decomposition._reading.model.local_name}: {structure_headline(first.decomposition)}"
+    return Table(title, header, rows, note)

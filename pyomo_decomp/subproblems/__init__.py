@@ -1,0 +1,1 @@
+"""One description of each block's subproblem, and the backends that solve it."""

@@ -1,0 +1,210 @@
+"""Solves a subproblem with the Ipopt inside CasADi: built once, re-solved warm."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache, cached_property, lru_cache
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from threadpoolctl import OpenBLASController, ThreadpoolController, register
+
+from pyomo_decomp.algebra.problem import Problem
+from pyomo_decomp.errors import OptionError, suggestion
+from pyomo_decomp.subproblems.solver import BlockSolver
+from pyomo_decomp.subproblems.subproblem import Guess, Outcome, Subproblem, Verdict
+
+_QUIET = {"print_level": 0, "sb": "yes"}
+_WARM = {
+    "warm_start_init_point": "yes",
+    "warm_start_bound_push": 1e-9,
+    "warm_start_bound_frac": 1e-9,
+    "warm_start_slack_bound_push": 1e-9,
+    "warm_start_slack_bound_frac": 1e-9,
+    "warm_start_mult_bound_push": 1e-9,
+    "mu_init": 1e-7,
+    "nlp_scaling_method": "none",
+    "max_iter": 100,
+}
+_USUAL_OPTIONS = (
+    *("tol", "acceptable_tol", "constr_viol_tol", "max_iter", "max_cpu_time", "print_level"),
+    *("mu_strategy", "mu_init", "linear_solver", "bound_push", "hessian_approximation"),
+)
+_VERDICTS = {
+    "Solve_Succeeded": Verdict.SOLVED,
+    "Solved_To_Acceptable_Level": Verdict.SOLVED,
+    "Search_Direction_Becomes_Too_Small": Verdict.SOLVED,
+    "Feasible_Point_Found": Verdict.SOLVED,
+    "Infeasible_Problem_Detected": Verdict.INFEASIBLE,
+    "Diverging_Iterates": Verdict.UNBOUNDED,
+    "User_Requested_Stop": Verdict.OUT_OF_TIME,
+}
+
+
+class _CasadiBlas(OpenBLASController):
+    filename_prefixes = ("libcasadi-tp-openblas",)
+
+
+register(_CasadiBlas)
+
+
+@cache
+def _threads() -> ThreadpoolController:
+    ca.has_nlpsol("ipopt")  # loads its BLAS
+    return ThreadpoolController().select(prefix=list(_CasadiBlas.filename_prefixes))
+
+
+class _Timer(ca.Callback):
+    """Stops Ipopt at a deadline. CasADi fixes Ipopt's own limits at construction."""
+
+    def __init__(self) -> None:
+        ca.Callback.__init__(self)
+        self.deadline = np.inf
+        self.construct("timer", {})
+
+    def get_n_in(self) -> int:
+        return ca.nlpsol_n_out()
+
+    def get_sparsity_in(self, i: int) -> ca.Sparsity:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, arguments: Any) -> list[int]:
+        return [int(time.time() > self.deadline)]
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """Equal for subproblems that can share a compiled solver."""
+
+    structure: tuple[Any, ...]
+    n_free: int
+    options: tuple[tuple[str, Any], ...]
+    timed: bool
+    example: Problem = field(compare=False)
+
+
+class _Compiled:
+    """Ipopt on the scaled problem. All numbers are parameters: held columns, data, scales."""
+
+    def __init__(self, recipe: _Recipe) -> None:
+        problem, free = recipe.example, recipe.n_free
+        sizes = (problem.n_variables - free, len(problem.terms.data), len(problem.rows.data))
+        symbols = [ca.SX.sym("p", size) for size in (*sizes, 1, problem.n_rows, free)]
+        held, term_data, row_data, objective_scale, row_scale, variable_scale = symbols
+        x = ca.SX.sym("x", free)
+        point = ca.vertcat(x / variable_scale, held)
+        self._nlp = {
+            "x": x,
+            "p": ca.vertcat(*symbols),
+            "f": ca.densify(objective_scale * ca.sum1(problem.terms.symbolic(point, term_data))),
+            "g": ca.densify(row_scale * problem.rows.symbolic(point, row_data)),
+        }
+        self._options = dict(recipe.options)
+        self.timer = _Timer() if recipe.timed else None
+        self.cold = self._build({}, {})
+        # CasADi's counts of evaluations run on from solve to solve.
+        self.counted = {False: 0, True: 0}
+
+    @cached_property
+    def warm(self) -> ca.Function:
+        names = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
+        ready = {o: self.cold.get_function(n) for o, n in names.items() if self.cold.has_function(n)}
+        return self._build(_WARM, ready)
+
+    def _build(self, ipopt: Mapping[str, Any], extra: Mapping[str, Any]) -> ca.Function:
+        options = {
+            "ipopt": {**_QUIET, **ipopt, **self._options},
+            "print_time": False,
+            "show_eval_warnings": False,
+            "calc_lam_p": False,
+            "no_nlp_grad": True,
+            "inputs_check": False,
+            **({"iteration_callback": self.timer} if self.timer else {}),
+            **extra,
+        }
+        return ca.nlpsol("block", "ipopt", self._nlp, options)
+
+
+def require_valid(options: Mapping[str, Any]) -> None:
+    """Raise `OptionError` for the first option that Ipopt rejects, or cannot run with."""
+    x = ca.SX.sym("x")
+    for name, value in options.items():
+        try:
+            settings = {"ipopt": {name: value, **_QUIET}, "print_time": False}
+            probe = ca.nlpsol("probe", "ipopt", {"x": x, "f": x**2}, settings)
+            probe()
+            if probe.stats()["return_status"] != "Invalid_Option":
+                continue
+        except (RuntimeError, NotImplementedError):
+            pass
+        raise OptionError(
+            f"The embedded Ipopt does not take solver option {name}={value!r}."
+            f"{suggestion(name, _USUAL_OPTIONS) * (name not in _USUAL_OPTIONS)} See Ipopt's list of options."
+        )
+
+
+_compile = lru_cache(maxsize=256)(_Compiled)
+
+
+class EmbeddedSolver(BlockSolver):
+    """Ipopt with exact Hessians. Subproblems of equal structure share its compiled form."""
+
+    def __init__(self, subproblem: Subproblem, options: Mapping[str, Any]) -> None:
+        super().__init__(subproblem)
+        self._options = tuple(sorted(options.items()))
+        self._compiled: _Compiled | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return EmbeddedSolver, (self.subproblem, dict(self._options))
+
+    def attempt(self, guess: Guess, deadline: float | None) -> Outcome:
+        problem, scaling, free = self.subproblem.problem, self.subproblem.scaling, self.subproblem.n_free
+        if self._compiled is None:
+            timed = deadline is not None
+            self._compiled = _compile(_Recipe(problem.structure, free, self._options, timed, problem))
+        if self._compiled.timer and deadline:
+            self._compiled.timer.deadline = deadline
+        ipopt = self._compiled.warm if guess.warm else self._compiled.cold
+        stretch = scaling.variables[:free]
+        row_unit, bound_unit = scaling.rows / scaling.objective, stretch / scaling.objective
+        data = problem.terms.data, problem.rows.data, [scaling.objective], scaling.rows, stretch
+        inputs = {
+            "x0": guess.point[:free] * stretch,
+            "p": np.concatenate([guess.point[free:], *data]),
+            "lbx": problem.lower[:free] * stretch,
+            "ubx": problem.upper[:free] * stretch,
+            "lbg": problem.row_lower * scaling.rows,
+            "ubg": problem.row_upper * scaling.rows,
+            "lam_x0": guess.bound_multipliers / bound_unit,
+            "lam_g0": guess.row_multipliers / row_unit,
+        }
+        outputs = {"x": np.zeros(free), "lam_x": np.zeros(free), "lam_g": np.zeros(problem.n_rows)}
+        stats = _run(ipopt, inputs, outputs)
+        status = stats["return_status"]
+        if status == "NonIpopt_Exception_Thrown":
+            # CasADi turns Ctrl-C into this status.
+            raise KeyboardInterrupt
+        before = self._compiled.counted[guess.warm]
+        total = self._compiled.counted[guess.warm] = stats.get("n_call_nlp_f", before)
+        return Outcome(
+            _VERDICTS.get(status, Verdict.FAILED),
+            status.replace("_", " ").lower(),
+            np.clip(outputs["x"] / stretch, problem.lower[:free], problem.upper[:free]),
+            outputs["lam_g"] * row_unit,
+            outputs["lam_x"] * bound_unit,
+            total - before,
+        )
+
+
+def _run(ipopt: ca.Function, inputs: Mapping[str, Any], outputs: Mapping[str, Any]) -> Any:
+    """Call through buffers, which spares the conversion of every array."""
+    buffer, call = ipopt.buffer()
+    for name, array in inputs.items():
+        buffer.set_arg(ipopt.index_in(name), array.data)
+    for name, array in outputs.items():
+        buffer.set_res(ipopt.index_out(name), array.data)
+    # One BLAS thread is quicker on sparse blocks, and gives the same bits in every process.
+    with _threads().limit(limits=1):
+        call()
+    return buffer.stats()

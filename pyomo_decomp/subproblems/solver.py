@@ -1,0 +1,66 @@
+"""What both backends share: retries, and the search from several starts."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyomo_decomp.algebra.arrays import Floats
+from pyomo_decomp.subproblems.subproblem import Guess, Outcome, Subproblem, Verdict
+
+_FINAL = (Verdict.SOLVED, Verdict.OUT_OF_TIME)
+# A rival start must win by this much, so that equal optima do not take turns.
+_MARGIN = 1e-6
+
+
+class BlockSolver(ABC):
+    """Solves one subproblem again and again. It lives with a worker."""
+
+    def __init__(self, subproblem: Subproblem) -> None:
+        self.subproblem = subproblem
+
+    @abstractmethod
+    def attempt(self, guess: Guess, deadline: float | None) -> Outcome:
+        """One call of the solver."""
+
+    def solve(self, guess: Guess, rivals: Sequence[Floats], deadline: float | None) -> Outcome:
+        """The best solution from `guess` and from the `rivals`, with retries on failure."""
+        began, attempts = time.perf_counter(), []
+
+        def attempt(guess: Guess) -> Outcome:
+            if deadline is not None and time.time() > deadline:
+                return Outcome(Verdict.OUT_OF_TIME, "", self._free(guess), *guess[1:3], 0)
+            attempts.append(self.attempt(guess, deadline))
+            return attempts[-1]
+
+        best = attempt(guess)
+        if best.verdict not in _FINAL and guess.warm:
+            best = attempt(guess._replace(warm=False))
+        for start in self._shaken(guess) if best.verdict not in _FINAL else ():
+            retry = attempt(guess._replace(point=self._whole(start, guess), warm=False))
+            if retry.verdict in _FINAL:
+                best = retry
+                break
+        for start in rivals:
+            rival = attempt(guess._replace(point=self._whole(start, guess), warm=False))
+            if rival.verdict is Verdict.SOLVED and self._beats(rival, best, guess):
+                best = rival
+        evaluations = sum(outcome.evaluations for outcome in attempts)
+        return best._replace(evaluations=evaluations, seconds=time.perf_counter() - began)
+
+    def _free(self, guess: Guess) -> Floats:
+        return guess.point[: self.subproblem.n_free]
+
+    def _whole(self, x: Floats, guess: Guess) -> Floats:
+        return self.subproblem.problem.clip(np.concatenate([x, guess.point[len(x) :]]))
+
+    def _shaken(self, guess: Guess) -> list[Floats]:
+        x, random = self._free(guess), np.random.default_rng(0)
+        return [x + size * (1 + np.abs(x)) * random.uniform(-1, 1, len(x)) for size in (0.01, 0.5)]
+
+    def _beats(self, rival: Outcome, best: Outcome, guess: Guess) -> bool:
+        if best.verdict is not Verdict.SOLVED:
+            return True
+        new, old = (self.subproblem.problem.objective(self._whole(o.x, guess)) for o in (rival, best))
+        return new < old - _MARGIN * max(abs(old), 1 / self.subproblem.scaling.objective)

@@ -1,0 +1,1 @@
+"""Judges a point on the original model, whatever method produced it."""

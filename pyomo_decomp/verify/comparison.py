@@ -1,0 +1,87 @@
+"""The all-in-one solve that a decomposed answer is compared with."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_decomp.algebra.arrays import Floats, largest
+from pyomo_decomp.read.model import Reading
+from pyomo_decomp.status import Status
+from pyomo_decomp.subproblems.embedded import EmbeddedSolver
+from pyomo_decomp.subproblems.subproblem import Guess, Subproblem, Verdict
+
+_STATUS = {
+    Verdict.SOLVED: Status.converged,
+    Verdict.INFEASIBLE: Status.infeasible,
+    Verdict.UNBOUNDED: Status.diverged,
+    Verdict.OUT_OF_TIME: Status.time_limit,
+    Verdict.FAILED: Status.stalled,
+}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """All-in-one Ipopt from the same start, and how our answer stands to it.
+
+    Attributes
+    ----------
+    status, objective, max_violation, evaluations, seconds
+        Of the all-in-one solve. `seconds` includes compiling its derivatives.
+    objective_error
+        The difference in objective, over the all-in-one objective; absolute if that is near zero.
+    variable_error
+        The largest difference in a variable, over the larger of 1 and its all-in-one value.
+    verdict
+        "same solution", "another local optimum (better)", "another local optimum (worse)" or
+        "mismatch", which means that one of the two solves did not converge.
+    """
+
+    status: Status
+    objective: float
+    max_violation: float
+    evaluations: int
+    seconds: float
+    objective_error: float
+    variable_error: float
+    verdict: str
+
+
+@dataclass(frozen=True, eq=False)
+class AllInOne:
+    reading: Reading
+    status: Status
+    x: Floats
+    evaluations: int
+    seconds: float
+
+    @classmethod
+    def solve(cls, reading: Reading, objective_scale: float, time_limit: float | None) -> "AllInOne":
+        problem, began = reading.problem, time.perf_counter()
+        # Scaled up where tiny, or Ipopt would stop early and be a poor yardstick.
+        factor = max(objective_scale, reading.scaling.objective)
+        scaling = replace(reading.scaling, objective=factor)
+        solver = EmbeddedSolver(Subproblem(problem, problem.n_variables, scaling), {})
+        guess = Guess(reading.start, np.zeros(problem.n_rows), np.zeros(problem.n_variables), False)
+        if not problem.n_variables:
+            feasible = largest(problem.excess(problem.rows.offset)) <= 1e-8
+            return cls(reading, Status.converged if feasible else Status.infeasible, reading.start, 0, 0.0)
+        outcome = solver.attempt(guess, None if time_limit is None else time.time() + time_limit)
+        seconds = time.perf_counter() - began
+        return cls(reading, _STATUS[outcome.verdict], outcome.x, outcome.evaluations, seconds)
+
+    def compare(self, x: Floats, converged: bool, objective_scale: float, tol: float) -> Comparison:
+        reading = self.reading
+        ours, theirs = (reading.problem.objective(point) for point in (x, self.x))
+        objective = reading.user_objective(theirs)
+        unit = min(1.0, 1 / objective_scale)
+        error = abs(ours - theirs) / (abs(objective) if abs(objective) > 1e-4 * unit else unit)
+        if not converged or self.status is not Status.converged:
+            verdict = "mismatch"
+        elif abs(ours - theirs) <= max(10 * tol, 1e-5) * max(abs(objective), unit):
+            verdict = "same solution"
+        else:
+            verdict = f"another local optimum ({'better' if ours < theirs else 'worse'})"
+        apart = largest((x - self.x) / np.maximum(1.0, np.abs(self.x)))
+        violation = largest(reading.problem.excess(reading.problem.rows.values(self.x)))
+        return Comparison(self.status, objective, violation, self.evaluations, self.seconds, error, apart, verdict)

@@ -1,0 +1,1 @@
+"""Runs calls on objects that stay with a worker: here, in local processes, or on an executor."""

@@ -1,0 +1,74 @@
+"""The worker's side: keeps *residents* between rounds, and calls their methods.
+
+A worker is only a cache. Whatever it lacks it asks for, so any worker can serve any request
+and a lost worker loses nothing.
+"""
+
+import pickle
+import threading
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any, NamedTuple
+
+# Residents of older solves are dropped, since an executor cannot be told to visit every worker.
+_SOLVES_KEPT = 4
+
+
+class Call(NamedTuple):
+    method: str
+    arguments: tuple[Any, ...]
+
+
+class Request(NamedTuple):
+    """`call` needs the resident in the state `needs`, if set, and leaves it in `leaves`."""
+
+    index: int
+    call: Call
+    needs: int = 0
+    leaves: int = 0
+    resident: Any = None
+    replay: Call | None = None
+
+
+class Lacks(Enum):
+    RESIDENT = "resident"
+    STATE = "state"
+
+
+@dataclass
+class _Slot:
+    resident: Any
+    state: int = 0
+
+
+_SOLVES: dict[str, dict[int, _Slot]] = {}
+# Equal blocks share one compiled solver, which threads must not enter together.
+LOCK = threading.RLock()
+
+
+def serve(message: bytes) -> bytes:
+    """Answer a pickled (solve token, serial number, requests)."""
+    token, _, requests = pickle.loads(message)
+    with LOCK:
+        slots = _SOLVES[token] = _SOLVES.pop(token, {})
+        for old in list(_SOLVES)[:-_SOLVES_KEPT]:
+            del _SOLVES[old]
+        return pickle.dumps([_answer(slots, request) for request in requests])
+
+
+def forget(token: str) -> None:
+    _SOLVES.pop(token, None)
+
+
+def _answer(slots: dict[int, _Slot], request: Request) -> Any:
+    if request.index not in slots:
+        if request.resident is None:
+            return Lacks.RESIDENT
+        slots[request.index] = _Slot(request.resident)
+    slot = slots[request.index]
+    if request.needs and slot.state != request.needs:
+        if request.replay is None:
+            return Lacks.STATE
+        getattr(slot.resident, request.replay.method)(*request.replay.arguments)
+    slot.state = request.needs or request.leaves
+    return getattr(slot.resident, request.call.method)(*request.call.arguments)
