@@ -25,7 +25,7 @@ def kkt_errors(model):
         return {columns[id(v)]: factor * s for v, s in zip(used, slopes, strict=True)}, factor
 
     objective = next(model.component_data_objects(pyo.Objective, active=True), None)
-    downhill = gradient(objective.sense * objective.expr)[0] if objective is not None else {}
+    downhill = gradient(int(objective.sense) * objective.expr)[0] if objective is not None else {}
     limits = [(*gradient(c.body), pyo.value(c.body), c.lb, c.ub) for c in model.component_data_objects(pyo.Constraint, active=True)]
     limits += [({i: 1.0}, 1.0, v.value, v.lb, v.ub) for i, v in enumerate(variables)]
 

@@ -51,10 +51,9 @@ def _discretised(module, builder, *arguments, **scheme):
     return model
 
 
-def _feedback_controller():
-    module = "sensitivity_toolbox.examples.feedbackController"
-    model = _example(module, "create_model")
-    _example(module, "initialize_model", model, 50)
+def _simulated(name, *arguments):
+    model = _example(f"sensitivity_toolbox.examples.{name}", "create_model")
+    _example(f"sensitivity_toolbox.examples.{name}", "initialize_model", model, *arguments)
     return model
 
 
@@ -74,7 +73,8 @@ def _reactor_design():
 
 
 PYOMO_EXAMPLES = {
-    "feedback controller": _feedback_controller,
+    "feedback controller": partial(_simulated, "feedbackController", 50),
+    "HIV transmission": partial(_simulated, "HIV_Transmission", 10, 5, 1),
     "tracking reactor": _tracking_reactor,
     "reactor design": _reactor_design,
     "parameter": partial(_example, "sensitivity_toolbox.examples.parameter", "create_model"),

@@ -32,7 +32,7 @@ def main(method="auto"):
             model = build()
             result = decomp.solve(model, blocks=count, method=method, compare=True)
             # Pyomo's differentiation rounds more than ours, hence the factor of ten.
-            false = result.converged and max(kkt_errors(model)) > 10 * result.tol
+            false = bool(result.converged and max(kkt_errors(model)) > 10 * result.tol)
             solvable = result.comparison.status == "converged"
             verified = solvable and result.converged and not false
             tally.update(runs=1, solvable=solvable, verified=verified, false=false)

@@ -4,10 +4,10 @@ Start with `solve(model)`. Names load on first use, which keeps the import quick
 """
 
 import logging
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pyomo_decomp import plugin  # noqa: F401 - registers SolverFactory("decomp")
 from pyomo_decomp.errors import DecompError, ModelError, OptionError
 from pyomo_decomp.status import Status
 
@@ -37,6 +37,10 @@ __all__ = [
 ]  # fmt: skip
 
 _HOMES = "methods.catalogue", "solving", "decomposition", "options", "contest", "verify.comparison"
+
+# Registers SolverFactory("decomp"). A worker process starts twice as fast without Pyomo.
+if "PYOMO_DECOMP_WORKER" not in os.environ:
+    import_module(f"{__name__}.plugin")
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 

@@ -180,7 +180,7 @@ def _coordinate(setting: Setting, choice: Choice, options: Options, began: float
 
 def _backend(setting: Setting, options: Options) -> Callable[[Subproblem], BlockSolver]:
     # Blocks must be far more accurate than the answer is to be, and end inside their bounds.
-    tight = {"tol": max(1e-4 * min(options.tol, 1e-6), 1e-13), "bound_relax_factor": 1e-10}
+    tight = {"tol": max(1e-4 * min(options.tol, 1e-6), 1e-13), "bound_relax_factor": 1e-12}
     given = dict(options.solver_options or {})
     if options.solver is None:
         require_valid(given)

@@ -70,6 +70,7 @@ class Loop:
         resources.evaluations = record.evaluations
         self._began = time.perf_counter() - (record.history[-1].seconds if record.history else 0)
         self._best = self._latest = self._check(record.best_x, record.best_multipliers)
+        self._abyss = -_RUNAWAY * (1 + abs(setting.problem.objective(record.origin)) + setting.objective_size)
         self._seen: Iterate | None = None
 
     def run(self, methods: Sequence[Method]) -> Ending:
@@ -130,7 +131,7 @@ class Loop:
                 return Stop(Status.stalled, "")
         elif method.safeguarded and record.idle_rounds >= method.patience:
             return Stop(Status.stalled, f"No progress in the last {method.patience} rounds.")
-        if not largest(self._latest.x) < _RUNAWAY * (1 + largest(record.origin)) or self._latest.objective < -1e30:
+        if not largest(self._latest.x) < _RUNAWAY * (1 + largest(record.origin)) or self._latest.objective < self._abyss:
             return Stop(Status.diverged, "The iterates run away, so the model may be unbounded.")
         if len(record.history) >= self._max_rounds:
             return Stop(Status.round_limit, f"Reached max_rounds = {self._max_rounds}.")

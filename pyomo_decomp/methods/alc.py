@@ -58,7 +58,7 @@ class ALC(SearchingMethod):
 class _Coordination(ExchangeRun):
     def __init__(self, method: ALC, setting: Setting) -> None:
         super().__init__(method, setting)
-        self.method = method
+        self.method, self.nested = method, method.inner != "admom"
 
     def close_inner_loop(self, moved: Floats, gap: Floats) -> None:
         """Update the multipliers, if the inner loop is done."""

@@ -49,5 +49,9 @@ class Anderson:
         unit = changes / norms[:, None]
         gram = unit @ unit.T + _DAMPING * np.eye(len(unit))
         step = -(np.linalg.solve(gram, unit @ residual) / norms) @ np.diff(self.images, axis=0)
+        # Moving against the iteration's own direction would home in on a saddle point.
+        if (metric * step + residual) @ residual < 0:
+            self.extrapolated = False
+            return image
         length, limit = np.linalg.norm(metric * step), reach * np.linalg.norm(residual)
         return image + step * (limit / length if length > limit else 1.0)

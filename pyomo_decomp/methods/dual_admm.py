@@ -8,6 +8,7 @@ from pyomo_decomp.algebra.arrays import Floats, largest
 from pyomo_decomp.methods.base import Run, SearchingMethod, Setting
 from pyomo_decomp.methods.copies import Consistency
 from pyomo_decomp.methods.exchange import ExchangeRun
+from pyomo_decomp.methods.safeguards import Exchange
 from pyomo_decomp.subproblems.team import Team
 
 
@@ -85,7 +86,7 @@ class _DualRun(ExchangeRun):
     def adapt(self, gap: Floats, previous: Floats) -> None:
         self.state.penalty = self.state.penalty / self.method.beta
 
-    def dual_residual(self, usual: float) -> float:
+    def dual_residual(self, before: Exchange) -> float:
         return self._disagreement
 
     def verdict(self) -> str:

@@ -43,6 +43,9 @@ def require_algebraic(model: Any) -> None:
     for name, remedy in _REMEDIES.items():
         if name in present:
             for component in model.component_data_objects(present[name], active=True):
+                # One that is declared after discretisation keeps its type.
+                if name == "Integral" and component.parent_component().is_fully_discretized():
+                    continue
                 raise ModelError(f"{name} '{component.name}' cannot be solved as it is. {remedy}.")
 
 

@@ -18,6 +18,8 @@ from pyomo_decomp.workers.pool import Pool
 # Batches depend on the decomposition alone, so that any number of workers gives one answer.
 _MIN_BATCHES = 16
 _BATCH_SIZE = 1000
+# The search runs in this many first solves, and then in every so-manyth.
+_SEARCH_PERIOD = 6
 # How safeguarded methods answer a failure that `could_be_too_soft`.
 STIFFENING = 30.0
 MAX_STIFFENINGS = 4
@@ -151,15 +153,16 @@ class Team:
         return solved
 
     def _rivals(self, batch: _Batch, point: Point) -> list[Floats]:
-        if self._search.starts == 1:
-            return []
         block, subproblem = batch.blocks[0], batch.extract.subproblem
+        solves = point.solves[block]
+        if self._search.starts == 1 or (solves >= _SEARCH_PERIOD and solves % _SEARCH_PERIOD):
+            return []
         free = slice(subproblem.n_free)
         x = point.values[batch.extract.columns[free]]
         lower, upper = subproblem.problem.lower[free], subproblem.problem.upper[free]
         reach = 2 * (1 + np.abs(x))
         low, high = np.where(lower > -np.inf, lower, x - reach), np.where(upper < np.inf, upper, x + reach)
-        random = np.random.default_rng([self._search.seed, block, point.solves[block]])
+        random = np.random.default_rng([self._search.seed, block, solves])
         return list(random.uniform(low, high, (self._search.starts - 1, len(x))))
 
     def _failure(self, batch: _Batch, outcome: Outcome, point: Point) -> Stop:

@@ -64,6 +64,7 @@ def _launch() -> subprocess.Popen[bytes]:
     environment = {
         **os.environ,
         **{f"{name}_NUM_THREADS": "1" for name in _THREAD_SETTINGS},
+        "PYOMO_DECOMP_WORKER": "1",
         "PYTHONPATH": os.pathsep.join(os.path.abspath(entry) for entry in sys.path),
     }
     # Its own session keeps Ctrl-C from it, and lets us end any solver that it has started.

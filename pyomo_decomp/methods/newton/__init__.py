@@ -21,6 +21,9 @@ from pyomo_decomp.subproblems.team import Resources
 _COLD_PUSH = 1e-2
 _WARM_PUSH = 1e-5
 _WARM_BARRIER = 1e-5
+_MAX_IDLE_STEPS = 6
+# A run of short steps at an infeasible point is a jam, which restoration gets out of sooner.
+_MAX_SHORT_STEPS = 10
 _MAX_RESTORATIONS = 30
 _MAX_BLOCK_RESTORATIONS = 3
 
@@ -60,6 +63,8 @@ class _State:
     convexification: Convexification = field(default_factory=Convexification)
     restorations: int = 0
     block_restorations: int = 0
+    idle_steps: int = 0
+    short_steps: int = 0
     stationarity: float = 0.0
 
 
@@ -68,7 +73,7 @@ class _NewtonRun(Run):
 
     def __init__(self, method: Newton, setting: Setting) -> None:
         self._setting = setting
-        self._barrier = barrier = Barrier(setting.problem, _scaling(setting))
+        self._barrier = barrier = Barrier(setting.problem, _scaling(setting), setting.start)
         y = setting.multipliers
         w = barrier.interior(setting.start, _COLD_PUSH if y is None else _WARM_PUSH)
         distances = barrier.distances(w)
@@ -115,8 +120,13 @@ class _NewtonRun(Run):
             accepted = None
             if (yield from stepper.factor(point)):
                 accepted = yield from LineSearch(barrier, stepper, state.filter, point, self._here).run(*gradients)
-            if os.environ.get("DBG"): print(f"mu {point.mu:.1e} f {self._here.objective:.6e} th {self._here.infeasibility:.1e} st {state.stationarity:.1e} dw {state.convexification.current:.1e} a {accepted and accepted.length} q {system.quality} y {largest(point.y):.1e}")
-            if accepted:
+            idle = accepted and largest(accepted.step / (1 + np.abs(point.w))) < 1e-11
+            state.idle_steps = state.idle_steps + 1 if idle else 0
+            if state.idle_steps > _MAX_IDLE_STEPS:
+                return "The steps have become too small to matter."
+            short = accepted and accepted.length < 0.1 and largest(self._here.residual) > 1e-4
+            state.short_steps = state.short_steps + 1 if short else max(state.short_steps - 2, 0)
+            if accepted and state.short_steps < _MAX_SHORT_STEPS:
                 barrier.move(point, accepted.step, accepted.length)
                 point.y = point.y + accepted.length * accepted.multiplier_step
                 self._here = accepted.trial
@@ -154,7 +164,7 @@ class _NewtonRun(Run):
         here, trapped = yield from restoration.by_least_squares(barrier, stepper, before, point.mu, acceptable)
         if not acceptable(here):
             state.filter.clear()
-        if not acceptable(here):
+        if not acceptable(here):  # not even with the filter's history out of the way
             escape = None
             if state.block_restorations < _MAX_BLOCK_RESTORATIONS:
                 state.block_restorations += 1
@@ -170,7 +180,7 @@ class _NewtonRun(Run):
                     raise Stop(Status.infeasible, "The violation is at a local minimum above zero.")
                 raise Stop(Status.stalled, "Restoration cannot reduce the violation.")
             here = escape or here
-        state.restorations += 1
+        state.restorations, state.short_steps = state.restorations + 1, 0
         self._here, point.w, point.y = here, here.w, np.zeros(len(point.y))
         point.z = np.minimum(point.mu / barrier.distances(here.w), 1e3)
         state.needs_multipliers = True
@@ -183,4 +193,3 @@ def _scaling(setting: Setting) -> Scaling:
         return setting.scaling
     variables = np.where(large, 1e3 / setting.sizes, setting.scaling.variables)
     return replace(setting.scaling, variables=variables).refined(setting.problem, setting.start)
-import os

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, largest
+from pyomo_decomp.algebra.arrays import Floats, largest, max_by
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.read.start import pushed_inside
 
 # Bounds are widened a little, so that a model whose bounds leave no interior still has one.
-_RELAXATION = 1e-10
+# This is the most that a function may change when a variable is put back on its bound.
+_RELAXATION = 1e-9
 # A weak pull towards a lone bound, so that the barrier cannot push a variable to infinity.
 _DAMPING = 1e-5
 _MULTIPLIER_SPREAD = 1e10
@@ -42,7 +43,7 @@ class Primal:
 class Barrier:
     """Evaluates the scaled problem, and keeps iterates inside its bounds."""
 
-    def __init__(self, problem: Problem, scaling: Scaling) -> None:
+    def __init__(self, problem: Problem, scaling: Scaling, start: Floats) -> None:
         self.problem, self.scaling, self.n = problem, scaling, problem.n_variables
         scale = np.concatenate([scaling.variables, scaling.rows])
         # A constant row has nothing to move, and the loop has checked it.
@@ -54,7 +55,9 @@ class Barrier:
         self._at = np.concatenate([below, above])
         self._sign = np.repeat([1.0, -1.0], [len(below), len(above)])
         bound = np.concatenate([self._lower[below], self._upper[above]])
-        self._bound = bound - self._sign * _RELAXATION * np.maximum(np.abs(bound), np.minimum(1, scale[self._at]))
+        slope = max_by(problem.rows.entry_column, problem.rows.partials(start), len(scale))
+        widening = _RELAXATION * np.minimum(1.0, scale) / np.maximum(1.0, slope)
+        self._bound = bound - self._sign * np.maximum(widening[self._at], 1e-14 * np.abs(bound))
         self._damping = _DAMPING * (np.bincount(self._at, minlength=len(scale))[self._at] == 1)
 
     def x(self, w: Floats) -> Floats:

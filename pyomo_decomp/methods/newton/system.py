@@ -4,23 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, Ints, distinct, joined, members
+from pyomo_decomp.algebra.arrays import Floats, Ints, distinct, joined, members, sum_by
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.structure.partition import Partition
 from pyomo_decomp.subproblems.condensed import CondensedBlocks, Factorisation, upper_triangle
 from pyomo_decomp.subproblems.formulation import renumbered
 from pyomo_decomp.subproblems.team import Resources, batches_of
-import os, json
-K = dict(dp=1e-9, dd=1e-8, its=10, acc=1e-10)
-K.update(json.loads(os.environ.get("N", "{}")))
 
-# Added to the diagonal so that any pivot order works, even in a rank-deficient block. The
-# refinement in `solve` takes it out again.
-_PRIMAL_SHIFT = K["dp"]
-_DUAL_SHIFT = K["dd"]
-_REFINEMENTS = K["its"]
-_ACCURACY = K["acc"]
+# The factorisation does not pivot, so the diagonal is shifted to make any order work, even in a
+# rank-deficient block. The refinement in `solve` takes the shift out again.
+_PRIMAL_SHIFT = 1e-9
+_DUAL_SHIFT = 1e-9
+_LARGE_MULTIPLIER = 1e3
+_ROUNDING = 6e-16
+_REFINEMENTS = 10
+_ACCURACY = 1e-8
 _BATCH_SIZES = 4000, 16000
 
 
@@ -44,7 +43,8 @@ class SchurSystem:
         node_block = np.concatenate([partition.owner, partition.row_block])
         node_block[self._border] = -1
         stretch = np.concatenate([1 / scaling.variables, scaling.rows])
-        self._shift = np.repeat([_PRIMAL_SHIFT, -_DUAL_SHIFT], [n, problem.n_rows])
+        self._rows, self._row_scale = problem.rows, scaling.rows
+        self._entry_scale = stretch[problem.rows.entry_column] * scaling.rows[problem.rows.entry_function]
 
         count = len(partition)
         owned = [members(labels, count) for labels in (partition.term_block, partition.element_block, partition.row_block)]
@@ -78,7 +78,7 @@ class SchurSystem:
 
     def factor(self, x: Floats, objective_weight: float, y: Floats, diagonal: Floats) -> bool:
         """Factor at the unscaled (x, y). True if the inertia is that of a minimum."""
-        self._diagonal, shifted = diagonal, diagonal + self._shift
+        self._diagonal, shifted = diagonal, self._shifted(x, y, diagonal)
         arguments = {
             index: (x[batch.variables], objective_weight, y[batch.rows], shifted[batch.interior])
             for index, batch in self._batches.items()
@@ -90,6 +90,15 @@ class SchurSystem:
         # The inertias of the blocks and of their Schur complement add up.
         counts = [*(part.n_positive for part in parts), self._factors.factor(self._assemble(values).data)]
         return min(counts) >= 0 and sum(counts) == self._n
+
+    def _shifted(self, x: Floats, y: Floats, diagonal: Floats) -> Floats:
+        rows, n = self._rows, self._n
+        # A large multiplier means a stiff row, whose own pivot the shift must stay below.
+        dual = diagonal[n:] - _DUAL_SHIFT / np.maximum(1.0, np.abs(y / self._row_scale) / _LARGE_MULTIPLIER)
+        # Eliminating such a small pivot first leaves this much rounding on its variables, which
+        # would otherwise be mistaken for negative curvature.
+        growth = (rows.partials(x) * self._entry_scale) ** 2 / -dual[rows.entry_function]
+        return np.concatenate([diagonal[:n] + _PRIMAL_SHIFT + _ROUNDING * sum_by(rows.entry_column, growth, n), dual])
 
     def solve(self, right: Floats) -> Floats:
         """Solve the unshifted system, by minimal-residual refinement of the shifted solution."""
@@ -114,7 +123,6 @@ class SchurSystem:
             directions.append((move / length, effect / length))
             amount = residual @ effect / length**2
             step, residual = step + amount * move, residual - amount * effect
-        self.quality = (len(directions), np.linalg.norm(residual) / (goal / _ACCURACY + 1e-300))
         return step
 
     def _shifted_solve(self, right: Floats) -> tuple[Floats, Floats]:
