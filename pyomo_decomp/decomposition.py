@@ -8,6 +8,7 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from pyomo_decomp import partition_file
 from pyomo_decomp.coordinate.loop import setting_for
@@ -90,7 +91,8 @@ def analyse(reading: Reading, blocks: Any, memory: Memory) -> Decomposition:
         count = None if blocks is None else int(blocks)
         if count not in memory.analyses:
             groupings = partial(block_groupings, reading), partial(index_groupings, reading)
-            memory.analyses[count] = detect(Detectors(incidence, count, *groupings))
+            with PauseGC():  # a full collection would walk the whole model
+                memory.analyses[count] = detect(Detectors(incidence, count, *groupings))
         return Decomposition(reading, memory.analyses[count])
     if isinstance(blocks, Structure):
         if structure_key(blocks._reading) == memory.key:

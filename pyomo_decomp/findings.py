@@ -59,6 +59,11 @@ class Findings:
     def converged(self) -> bool:
         return self.status is Status.converged
 
+    @property
+    def _solve_seconds(self) -> float:
+        """The time that depends on the method: without reading, detection and comparison."""
+        return self.timing["coordinate"] + self.timing["blocks"]
+
 
 def worst_constraints(structure: Structure, point: Check) -> list[Offender]:
     reading, partition = structure._reading, structure._partition

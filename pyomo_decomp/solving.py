@@ -31,6 +31,7 @@ from pyomo_decomp.subproblems.subproblem import Subproblem
 from pyomo_decomp.subproblems.team import Resources
 from pyomo_decomp.verify.comparison import AllInOne
 from pyomo_decomp.workers.pool import Pool
+from pyomo_decomp.workers.threads import single_threaded
 
 logger = logging.getLogger("pyomo_decomp")
 
@@ -169,7 +170,7 @@ def _coordinate(setting: Setting, choice: Choice, options: Options, began: float
         logger.info("The model has external functions, so its blocks are solved in this process")
         workers, executor = 1, None
     deadline = None if options.time_limit is None else began + options.time_limit
-    with ExitStack() as stack:
+    with ExitStack() as stack, single_threaded():
         pool = stack.enter_context(closing(Pool(workers, executor, deadline)))
         resources = Resources(pool, backend, setting.names, options.solver is not None, np.zeros(len(setting.partition)))
         observers: list[Observer] = [options.callback] if options.callback else []

@@ -32,6 +32,9 @@ class CSSO(Method):
         A subsystem keeps its own constraints, instead of their cumulative one.
     update_switches
         s follows the violation in every round, instead of staying off once it is off.
+    critical
+        A cumulative constraint counts as violated beyond this fraction of the bound on t. The
+        paper gives no such width.
     omega_weight
         The cost of the variable that relaxes a subproblem. With None it can be infeasible.
     cop_when_infeasible
@@ -61,6 +64,7 @@ class CSSO(Method):
 
     natural_constraints: bool = True
     update_switches: bool = True
+    critical: float = 0.2
     omega_weight: float | None = 1e3
     cop_when_infeasible: bool = True
     t_bound: float = 1.0
@@ -80,7 +84,7 @@ class CSSO(Method):
 
     def __post_init__(self) -> None:
         optional = [o for o in ("omega_weight", "move_limit") if getattr(self, o) is not None]
-        self._require_range("t_bound", "ks_rho", "ks_growth", *optional)
+        self._require_range("critical", "t_bound", "ks_rho", "ks_growth", *optional)
         self._require_range("t_shrink", "r_move", *["r_floor"] * (self.r_floor != 0), at_most=1)
         require_count("CSSO option t_hold", self.t_hold, 0)
 
@@ -88,7 +92,7 @@ class CSSO(Method):
     def original(cls, **options: Any) -> Self:
         """The algorithm of sections 4 and 5, to which any modification can be added."""
         switches = "update_switches t_by_sensitivity three_iterates cross_derivatives skip_constant_cop reset_t"
-        plain = {"omega_weight": None, "t_shrink": 1.0, "ks_growth": 1.0, "r_floor": 0.0, "r_move": 1.0}
+        plain = {"critical": 1e-4, "omega_weight": None, "t_shrink": 1.0, "ks_growth": 1.0, "r_floor": 0.0, "r_move": 1.0}
         return cls.published(**{**dict.fromkeys(switches.split(), False), **plain, **options})
 
     def begin(self, setting: Setting) -> Run:
@@ -148,7 +152,7 @@ class _CSSORun(Run):
             there = spaces.linearise(x, state.ks_rho)
             if method.cop_when_infeasible or spaces.relaxation(state.point) < _ZERO:
                 self._coordinate(slopes, there.influence)
-            violated = there.cumulative > _ZERO * min(1.0, self._t_bound())
+            violated = there.cumulative > method.critical * min(1.0, self._t_bound())
             state.s = violated * (1.0 if method.update_switches else state.s)
 
             changes = [float(np.linalg.norm(new - old)) for new, old in zip((x, state.r, state.t), before, strict=True)]

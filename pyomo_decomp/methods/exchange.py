@@ -12,6 +12,9 @@ from pyomo_decomp.methods.safeguards import Exchange, Safeguards, Watch
 from pyomo_decomp.status import Stop
 from pyomo_decomp.subproblems.team import MAX_STIFFENINGS, STIFFENING, Point, Resources, Team, could_be_too_soft
 
+# A search starts with weaker penalties, or they would hold each block near its start.
+_EXPLORATION = 0.05
+
 
 @dataclass
 class _State(Exchange):
@@ -45,6 +48,7 @@ class ExchangeRun(Run):
         if self._method.safeguarded:
             # So that a typical inconsistency costs as much as a typical change of the objective.
             penalties *= self.setting.objective_size / size[self.multiplier_tie] ** 2
+            penalties *= _EXPLORATION if self._method.starts > 1 else 1.0
         self._guards = Safeguards(self.value_tie, self.multiplier_tie, size, self.setting.tol)
         point, watch = Point.initial(self.formulation), self._guards.new_watch(penalties)
         self.state = _State(values, multipliers, penalties, point, watch, np.zeros(len(multipliers)))

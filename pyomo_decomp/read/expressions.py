@@ -1,6 +1,7 @@
 """Splits Pyomo expressions into additive elements, and groups those by shape."""
 
 from collections.abc import Callable
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from pyomo_decomp.algebra.callbacks import External
 from pyomo_decomp.algebra.functions import Functions, Group
 from pyomo_decomp.algebra.shapes import CONSTANT, INTRINSICS, LINEAR, Tape, Token
 
-NUMBER, VARIABLE, FIXED, SUM, PRODUCT, DIVISION, NEGATION, POWER, NAMED, OTHER = range(10)
+NUMBER, VARIABLE, FIXED, SUM, PRODUCT, DIVISION, NEGATION, POWER, NAMED, OTHER = range(1, 11)
+_PLAIN = frozenset((float, int))
 _OPERATORS = (
     (nodes.SumExpression, SUM),
     (nodes.ProductExpression, PRODUCT),
@@ -91,28 +93,35 @@ class Collector:
         self._shaped: dict[tuple[Token, ...], tuple[Tape, list[float]]] = {}
 
     def add(self, expression: Any, function: Callable[[], int], weight: float = 1.0) -> float:
-        """Record each additive part under the index `function()`; return the constant part."""
+        """Record each additive part under the index `function()`; return the constant part.
+
+        This and `_add_element` visit every node of the model, so they avoid calls where they can.
+        """
         kinds, columns, linear = _KINDS, self._columns, self._linear
-        constant, expansions = 0.0, {}  # type: float, dict[int, int]
+        constant = 0.0
+        expansions: dict[int, int] = {}
         pending = [(expression, weight)]
         while pending:
             node, weight = pending.pop()
             kind = kinds.get(node.__class__) or kinds.of(node)
-            if kind == VARIABLE and not node.fixed:
-                column = columns.get(id(node))
-                linear += function(), weight, self._column(node) if column is None else column
-            elif kind == PRODUCT and (split := _constant_factor(*node.args)):
-                factor, rest = split
-                if factor.__class__ in native_types:
+            while kind == PRODUCT:
+                factor, rest = node.args
+                if factor.__class__ in _PLAIN:
                     # Only a literal zero drops its term, so data never changes the structure.
-                    if factor:
-                        pending.append((rest, weight * factor))
+                    node, weight = rest if factor else 0.0, weight * factor
+                elif _is_constant(factor, rest):
+                    node, weight = rest, weight * number(factor)
+                elif _is_constant(rest, factor):
+                    node, weight = factor, weight * number(rest)
                 else:
-                    pending.append((rest, weight * number(factor)))
+                    break
+                kind = kinds.get(node.__class__) or kinds.of(node)
+            if kind == VARIABLE and not node.fixed:
+                linear += function(), weight, columns.get(id(node)) or self._column(node)
             elif kind == SUM:
-                pending += [(part, weight) for part in reversed(node.args)]
+                pending += zip(node.args[::-1], repeat(weight))
             elif kind <= FIXED:
-                constant += weight * (node if node.__class__ is float else number(node))
+                constant += weight * (node if node.__class__ in _PLAIN else number(node))
             elif kind == NEGATION:
                 pending.append((node.args[0], -weight))
             elif kind == DIVISION and _is_constant(node.args[1], node.args[0]):
@@ -127,8 +136,9 @@ class Collector:
         return constant
 
     def _column(self, variable: Any) -> int:
-        column = self._columns[id(variable)] = len(self._variables)
-        self._variables.append(variable)
+        column = self._columns.setdefault(id(variable), len(self._variables))
+        if column == len(self._variables):
+            self._variables.append(variable)
         return column
 
     def _add_element(self, root: Any, function: Callable[[], int], weight: float) -> bool:
@@ -143,22 +153,21 @@ class Collector:
             node = pending.pop()
             kind = kinds.get(node.__class__) or kinds.of(node)
             if kind == VARIABLE and not node.fixed:
-                column = columns.get(id(node))
-                if column is None:
-                    column = self._column(node)
+                column = columns.get(id(node)) or self._column(node)
                 tokens.append(slots.setdefault(column, len(slots)))
             elif kind <= FIXED:
                 tokens.append(CONSTANT)
-                constants.append(node if node.__class__ in (float, int) else number(node))
+                constants.append(node if node.__class__ in _PLAIN else number(node))
             elif kind == PRODUCT:
                 tokens.append("*")
                 pending += node.args[::-1]
             elif kind == SUM:
-                parts = node.args
-                tokens.append(("+", len(parts)) if parts else CONSTANT)
+                parts = node.args or [0.0]
+                tokens.append(("+", len(parts)))
                 pending += parts[::-1]
-                if not parts:
-                    constants.append(0.0)
+            elif kind == POWER and node.args[1].__class__ is int:
+                tokens.append(("power", 1, node.args[1]))
+                pending.append(node.args[0])
             elif kind == NAMED:
                 if id(node) in named:
                     tokens.append(("again", 0, named[id(node)]))
@@ -215,18 +224,12 @@ def _is_constant(node: Any, beside: Any) -> bool:
     return True
 
 
-def _constant_factor(left: Any, right: Any) -> tuple[Any, Any] | None:
-    if _is_constant(left, right):
-        return left, right
-    return (right, left) if _is_constant(right, left) else None
-
-
 def _operation(node: Any, kind: int) -> tuple[Token, Any]:
     """The token and operands of any node but a sum, a product or a leaf."""
     parts = node.args
     if kind == POWER:
         if _is_constant(parts[1], 0):
-            exponent = parts[1] if parts[1].__class__ is int else number(parts[1])
+            exponent = number(parts[1])
             # Whole exponents belong to the shape, so that x**1 has derivatives at zero.
             if exponent % 1 == 0:
                 return ("power", 1, int(exponent)), parts[:1]

@@ -10,6 +10,7 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.common.errors import PyomoException
 from pyomo.core.base import Constraint, Objective, Suffix
 from pyomo.core.base.suffix import SuffixFinder
+from pyomo.core.expr import EqualityExpression, InequalityExpression, is_potentially_variable
 
 from pyomo_decomp.algebra.arrays import Floats, Mask
 from pyomo_decomp.algebra.functions import Functions
@@ -22,6 +23,8 @@ from pyomo_decomp.read.start import undefined, usable_start
 
 # Ipopt treats a bound beyond this as absent.
 _INFINITE = 1e19
+# The lower bound of lhs - rhs.
+_TWO_SIDED = {EqualityExpression: 0.0, InequalityExpression: -np.inf}
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +118,15 @@ def _read_rows(constraints: list[Any], rows: Collector) -> Floats:
     table: list[float] = []
     for index, constraint in enumerate(constraints):
         try:
+            relation, row = constraint.expr, repeat(index).__next__
+            if relation.__class__ in _TWO_SIDED and all(map(is_potentially_variable, relation.args)):
+                # What Pyomo would give, without the cost of building lhs - rhs.
+                offset = rows.add(relation.args[0], row) + rows.add(relation.args[1], row, -1.0)
+                table += offset, _TWO_SIDED[relation.__class__], 0.0
+                continue
             lower, body, upper = constraint.to_bounded_expression()
             table += (
-                rows.add(body, repeat(index).__next__),
+                rows.add(body, row),
                 -np.inf if lower is None else lower if lower.__class__ is int else number(lower),
                 np.inf if upper is None else upper if upper.__class__ is int else number(upper),
             )

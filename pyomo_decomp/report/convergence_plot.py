@@ -25,7 +25,7 @@ def panels(result: Findings) -> dict[str, Panel]:
 
 
 def several_panels(results: Mapping[str, Findings]) -> dict[str, Panel]:
-    return {f"KKT error by {by}": partial(_race, results, by) for by in ("round", "seconds")}
+    return {f"KKT error by {by}": partial(race, results, by) for by in ("round", "seconds")}
 
 
 def draw(result: Findings) -> Figure:
@@ -93,7 +93,7 @@ def _block_times(result: Findings, axes: Axes) -> None:
     axes.set(title=title, xlabel="seconds", xlim=(0, None))
 
 
-def _race(results: Mapping[str, Findings], by: str, axes: Axes) -> None:
+def race(results: Mapping[str, Findings], by: str, axes: Axes) -> None:
     for (name, result), colour in zip(results.items(), cycle(PALETTE)):
         _curve(axes, _column(result, by), _errors(result, "kkt_error"), label(name), colour)
     axes.set(title=f"KKT error by {'time' if by == 'seconds' else by}", xlabel=by)

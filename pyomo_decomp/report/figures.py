@@ -29,8 +29,10 @@ class Sheet(Figure):
 
 
 def sheet(panels: Sequence[Panel], width: float = 4.4, height: float = 3.7) -> Figure:
-    figure = Sheet(figsize=(width * len(panels), height), layout="constrained")
-    for panel, axes in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+    rows, columns = -(-len(panels) // 3), min(len(panels), 3)
+    figure = Sheet(figsize=(width * columns, height * rows), layout="constrained")
+    for position, panel in enumerate(panels, 1):
+        axes = figure.add_subplot(rows, columns, position)
         axes.spines[["top", "right"]].set_visible(False)
         panel(axes)
     return figure

@@ -22,23 +22,24 @@ def printable(text: object) -> str:
     )
 
 
+class Brief(float):
+    """A number shown to two or three digits, as suits errors and times."""
+
+    def __str__(self) -> str:
+        plain = float(self)
+        return f"{plain:.3g}" if plain == 0 or 0.01 <= abs(plain) < 999 else f"{plain:.1e}"
+
+
+def brief(value: float | None) -> Brief | None:
+    return None if value is None else Brief(value)
+
+
 def shown(value: Any) -> str:
     if value is None:
         return "-"
-    if isinstance(value, float):
+    if isinstance(value, float) and not isinstance(value, Brief):
         return f"{value:.8g}"
     return f"{value:,}" if isinstance(value, int) else printable(value)
-
-
-class Figures(str):
-    """A number that is already formatted."""
-
-
-def brief(value: float | None) -> Figures:
-    """Two or three digits, for errors and times."""
-    if value is None:
-        return Figures("-")
-    return Figures(f"{value:.3g}" if value == 0 or 0.01 <= abs(value) < 1000 else f"{value:.1e}")
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Table:
     note: str = ""
 
     def is_numeric(self, column: int) -> bool:
-        return bool(self.header) and all(isinstance(row[column], int | float | Figures | None) for row in self.rows)
+        return bool(self.header) and all(isinstance(row[column], int | float | None) for row in self.rows)
 
     def __str__(self) -> str:
         cells = [[shown(value) for value in row] for row in (self.header, *self.rows) if row]
@@ -95,10 +96,10 @@ def structure_tables(structure: Structure) -> list[Table]:
     header = "block", "variables", "constraints", "potential set", "shared"
     blocks = Table(structure_headline(structure), header, rows, " ".join(notes))
     candidates = [
-        (c.title, c.blocks, c.shared_variables, c.coupling_constraints, Figures(f"{c.largest_share:.0%}"), brief(c.cost), c.objection)
+        (c.title, c.blocks, c.shared_variables, c.coupling_constraints, brief(100 * c.largest_share), brief(c.cost), c.objection)
         for c in structure.candidates
     ]
-    header = "candidate", "blocks", "shared", "coupling", "largest", "cost", "objection"
+    header = "candidate", "blocks", "shared", "coupling", "largest %", "cost", "objection"
     return [blocks, Table("Candidates, best first", header, candidates, structure.reason)] if candidates else [blocks, Table("", (), (), structure.reason)]
 
 
@@ -151,7 +152,7 @@ def offender_tables(result: Findings) -> list[Table]:
 
 
 def timing_table(result: Findings) -> Table:
-    rows = [(phase, Figures(f"{seconds:.3f}")) for phase, seconds in result.timing.items()]
+    rows = [(phase, brief(seconds)) for phase, seconds in result.timing.items()]
     return Table("", ("phase", "seconds"), rows, f"{counted(result.evaluations, 'block evaluation')}.")
 
 
@@ -159,8 +160,7 @@ def contest_table(results: Mapping[str, Findings], refusals: Mapping[str, str]) 
     rows: list[Sequence[Any]] = []
     for label, r in results.items():
         error = r.comparison and r.comparison.objective_error
-        seconds = r.timing["coordinate"] + r.timing["blocks"]
-        rows.append((label, r.status, r.objective, brief(error), brief(r.max_violation), r.rounds, r.evaluations, brief(seconds)))
+        rows.append((label, r.status, r.objective, brief(error), brief(r.max_violation), r.rounds, r.evaluations, brief(r._solve_seconds)))
     first = next(iter(results.values()))
     if other := first.comparison:
         rows.append(("all-in-one", other.status, other.objective, None, brief(other.max_violation), None, other.evaluations, brief(other.seconds)))

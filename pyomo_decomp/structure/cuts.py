@@ -12,7 +12,9 @@ from pyomo_decomp.structure.incidence import bipartite
 # The largest block of a cut, as a multiple of the mean.
 _IMBALANCE = 1.35
 _CELLS = 128
-_SWEEPS = 3
+_SWEEPS = 2
+# Functions that may move, for each variable on a border.
+_BAND = 40
 
 
 def balanced_cut(matrix: sp.csr_array, weight: Floats, count: int) -> Ints:
@@ -103,7 +105,7 @@ def _better_border(matrix: sp.csr_array, weight: Floats, first: Mask, limit: flo
     root = size + width
     graph = sp.csr_array((np.ones(len(tails)), (tails % (root + 1), heads)), (root + 1,) * 2)
     near = breadth_first_order(graph, root, return_predecessors=False)
-    near = near[near < size]
+    near = near[near < size][: max(_BAND * border.sum(), 1200)]
     for boldness in (2.0, 1.0):
         movable = np.zeros(size, bool)
         for side in (first, ~first):

@@ -3,12 +3,11 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from threadpoolctl import OpenBLASController, ThreadpoolController, register
 
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.errors import OptionError, suggestion
@@ -40,19 +39,6 @@ _VERDICTS = {
     "Diverging_Iterates": Verdict.UNBOUNDED,
     "User_Requested_Stop": Verdict.OUT_OF_TIME,
 }
-
-
-class _CasadiBlas(OpenBLASController):
-    filename_prefixes = ("libcasadi-tp-openblas",)
-
-
-register(_CasadiBlas)
-
-
-@cache
-def _threads() -> ThreadpoolController:
-    ca.has_nlpsol("ipopt")  # loads its BLAS
-    return ThreadpoolController().select(prefix=list(_CasadiBlas.filename_prefixes))
 
 
 class _Timer(ca.Callback):
@@ -204,7 +190,5 @@ def _run(ipopt: ca.Function, inputs: Mapping[str, Any], outputs: Mapping[str, An
         buffer.set_arg(ipopt.index_in(name), array.data)
     for name, array in outputs.items():
         buffer.set_res(ipopt.index_out(name), array.data)
-    # One BLAS thread is quicker on sparse blocks, and gives the same bits in every process.
-    with _threads().limit(limits=1):
-        call()
+    call()
     return buffer.stats()

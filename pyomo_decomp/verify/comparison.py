@@ -10,6 +10,8 @@ from pyomo_decomp.read.model import Reading
 from pyomo_decomp.status import Status
 from pyomo_decomp.subproblems.embedded import EmbeddedSolver
 from pyomo_decomp.subproblems.subproblem import Guess, Subproblem, Verdict
+from pyomo_decomp.workers.host import LOCK
+from pyomo_decomp.workers.threads import single_threaded
 
 _STATUS = {
     Verdict.SOLVED: Status.converged,
@@ -66,7 +68,8 @@ class AllInOne:
         if not problem.n_variables:
             feasible = largest(problem.excess(problem.rows.offset)) <= 1e-8
             return cls(reading, Status.converged if feasible else Status.infeasible, reading.start, 0, 0.0)
-        outcome = solver.attempt(guess, None if time_limit is None else time.time() + time_limit)
+        with LOCK, single_threaded():
+            outcome = solver.attempt(guess, None if time_limit is None else time.time() + time_limit)
         seconds = time.perf_counter() - began
         return cls(reading, _STATUS[outcome.verdict], outcome.x, outcome.evaluations, seconds)
 

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any, NamedTuple
 
+from pyomo_decomp.workers.threads import single_threaded
+
 # Residents of older solves are dropped, since an executor cannot be told to visit every worker.
 _SOLVES_KEPT = 4
 
@@ -49,7 +51,7 @@ LOCK = threading.RLock()
 def serve(message: bytes) -> bytes:
     """Answer a pickled (solve token, serial number, requests)."""
     token, _, requests = pickle.loads(message)
-    with LOCK:
+    with LOCK, single_threaded():
         slots = _SOLVES[token] = _SOLVES.pop(token, {})
         for old in list(_SOLVES)[:-_SOLVES_KEPT]:
             del _SOLVES[old]

@@ -1,0 +1,1 @@
+"""The benchmarks of `pyomo-decomp bench`: the papers' figures beside ours."""
