@@ -78,11 +78,17 @@ PYOMO_EXAMPLES = {
     "tracking reactor": _tracking_reactor,
     "reactor design": _reactor_design,
     "parameter": partial(_example, "sensitivity_toolbox.examples.parameter", "create_model"),
-    "range inequality": partial(_example, "sensitivity_toolbox.examples.rangeInequality", "create_model"),
-    "Rooney-Biegler": partial(_example, "sensitivity_toolbox.examples.rooney_biegler", "rooney_biegler_model_opt"),
+    "range inequality": partial(
+        _example, "sensitivity_toolbox.examples.rangeInequality", "create_model"
+    ),
+    "Rooney-Biegler": partial(
+        _example, "sensitivity_toolbox.examples.rooney_biegler", "rooney_biegler_model_opt"
+    ),
     "nlp interface": partial(_example, "pynumero.examples.nlp_interface", "create_model"),
     "feasibility": partial(_example, "pynumero.examples.feasibility", "create_basic_model"),
-    "optimal control": partial(_discretised, "pynumero.examples.nlp_interface_2", "create_problem", 0.0, 1.0, nfe=30, ncp=3),
+    "optimal control": partial(
+        _discretised, "pynumero.examples.nlp_interface_2", "create_problem", 0.0, 1.0, nfe=30, ncp=3
+    ),
     "Burgers": partial(_example, "pynumero.examples.sqp", "build_burgers_model", 12, 15),
     "trust region 1": partial(_example, "trustregion.examples.example1", "create_model"),
     "trust region 2": partial(_example, "trustregion.examples.example2", "create_model"),

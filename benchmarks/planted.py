@@ -28,7 +28,9 @@ def build(seed, blocks=4, size=6, shared=2, bend=0.3, spread=0.5, scale_decades=
             m.c.add(factor * body == factor * level)
         else:
             m.c.add(factor * body <= factor * (level + (kind == "slack")))
-        pull += {"equal": random.uniform(-1, 1), "active": random.uniform(0.2, 1), "slack": 0}[kind] * body
+        pull += {"equal": random.uniform(-1, 1), "active": random.uniform(0.2, 1), "slack": 0}[
+            kind
+        ] * body
 
     forms = (lambda a, b: a * b, lambda a, b: pyo.sin(a + b), lambda a, b: pyo.exp((a - b) / 2))
     for block in range(blocks):

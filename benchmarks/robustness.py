@@ -11,17 +11,23 @@ import pyomo.environ as pyo
 
 import pyomo_decomp as decomp
 from benchmarks import planted
-from benchmarks.independent import kkt_errors
 from benchmarks.others import PYOMO_EXAMPLES
 from benchmarks.standard_problems import PROBLEMS
 from pyomo_decomp.report.tables import Table
+from tests.independent import kkt_errors
 
 
 def _planted(seed):
-    return planted.build(seed, 4 + seed % 3, 6 + seed % 5, bend=1.0, spread=2.0, scale_decades=seed % 4 * 2)[0]
+    return planted.build(
+        seed, 4 + seed % 3, 6 + seed % 5, bend=1.0, spread=2.0, scale_decades=seed % 4 * 2
+    )[0]
 
 
-COLLECTION = {**PYOMO_EXAMPLES, **PROBLEMS, **{f"planted {s}": partial(_planted, s) for s in range(12)}}
+COLLECTION = {
+    **PYOMO_EXAMPLES,
+    **PROBLEMS,
+    **{f"planted {s}": partial(_planted, s) for s in range(12)},
+}
 
 
 def main(method="auto"):
@@ -37,11 +43,28 @@ def main(method="auto"):
             verified = solvable and result.converged and not false
             tally.update(runs=1, solvable=solvable, verified=verified, false=false)
             tally.update([result.comparison.verdict])
-            rows.append((name, count, result.method, result.status, result.rounds, result.comparison.verdict))
+            rows.append(
+                (
+                    name,
+                    count,
+                    result.method,
+                    result.status,
+                    result.rounds,
+                    result.comparison.verdict,
+                )
+            )
             if false or not result.converged:
                 kind = "FALSELY CONVERGED" if false else result.status
-                failures.append(f"{name} in {count} blocks: {kind} (Ipopt: {result.comparison.status})")
-    print(Table("", ("problem", "blocks", "method", "status", "rounds", "against all-in-one Ipopt"), rows))
+                failures.append(
+                    f"{name} in {count} blocks: {kind} (Ipopt: {result.comparison.status})"
+                )
+    print(
+        Table(
+            "",
+            ("problem", "blocks", "method", "status", "rounds", "against all-in-one Ipopt"),
+            rows,
+        )
+    )
     print(f"\n{len({row[0] for row in rows})} problems:", dict(tally))
     print(f"Verified {tally['verified'] / tally['solvable']:.1%} of the runs that Ipopt solves.")
     print("Failures:", *failures or ["none"], sep="\n  ")

@@ -22,7 +22,9 @@ def build(
     root = random.normal(size=(n, n))
     # Positive definite for any alpha in [0, 1].
     a = (root @ root.T / n + np.eye(n)) * np.where(column_block[:, None] == column_block, 1, alpha)
-    b = random.normal(size=(len(row_block), n)) * np.where(row_block[:, None] == column_block, 1, beta)
+    b = random.normal(size=(len(row_block), n)) * np.where(
+        row_block[:, None] == column_block, 1, beta
+    )
     d = b @ random.normal(size=n) + 0.1
 
     m = pyo.ConcreteModel("coupled QP")

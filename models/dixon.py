@@ -11,6 +11,11 @@ def build(n: int = 20) -> pyo.ConcreteModel:
     m = pyo.ConcreteModel("dixon")
     x = m.x = pyo.Var(range(1, n + 1), initialize=-2)
     m.f = pyo.Objective(
-        expr=sum((1-x[i])**2 + (1-x[i+9])**2 + sum((x[j]**2-x[j+1])**2 for j in range(i, i+9)) for i in range(1, n, 10))
+        expr=sum(
+            (1 - x[i]) ** 2
+            + (1 - x[i + 9]) ** 2
+            + sum((x[j] ** 2 - x[j + 1]) ** 2 for j in range(i, i + 9))
+            for i in range(1, n, 10)
+        )
     )
     return m

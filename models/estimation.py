@@ -51,6 +51,8 @@ def build(experiments: int = 8, noise: float = 0.01, seed: int = 0) -> pyo.Concr
 
     m.euler = pyo.Constraint(m.experiments, m.steps, [0, 1], rule=euler)
     m.misfit = pyo.Objective(
-        expr=sum((m.a[e, t] - data[t][0][e]) ** 2 + (m.b[e, t] - data[t][1][e]) ** 2 for e, t in m.a)
+        expr=sum(
+            (m.a[e, t] - data[t][0][e]) ** 2 + (m.b[e, t] - data[t][1][e]) ** 2 for e, t in m.a
+        )
     )
     return m

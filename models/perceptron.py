@@ -4,7 +4,9 @@ import numpy as np
 import pyomo.environ as pyo
 
 
-def build(inputs: int = 4, outputs: int = 3, patterns: int = 60, seed: int = 0) -> pyo.ConcreteModel:
+def build(
+    inputs: int = 4, outputs: int = 3, patterns: int = 60, seed: int = 0
+) -> pyo.ConcreteModel:
     random = np.random.default_rng(seed)
     x = np.column_stack([np.ones(patterns), random.normal(size=(patterns, inputs))])
     # The noise keeps the classes inseparable, so the best weights are finite.

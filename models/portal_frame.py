@@ -78,7 +78,11 @@ def section(h: Any, w_t: Any, w_b: Any, t_t: Any, t_b: Any, d: Any) -> Section:
     """An I-section's properties, from numbers or Pyomo expressions."""
     web = h - t_t - t_b
     # Area, thickness and centre height of each plate.
-    plates = ((w_t * t_t, t_t, h - t_t / 2), (w_b * t_b, t_b, t_b / 2), (d * web, web, t_b + web / 2))
+    plates = (
+        (w_t * t_t, t_t, h - t_t / 2),
+        (w_b * t_b, t_b, t_b / 2),
+        (d * web, web, t_b + web / 2),
+    )
     area = sum(a for a, _, _ in plates)
     centroid = sum(a * y for a, _, y in plates) / area
     inertia = sum(a * (t**2 / 12 + (y - centroid) ** 2) for a, t, y in plates)

@@ -11,6 +11,12 @@ def build(n: int = 20) -> pyo.ConcreteModel:
     m = pyo.ConcreteModel("powell")
     x = m.x = pyo.Var(range(1, n + 1), initialize=lambda _, i: (3, -1, 0, 1)[(i - 1) % 4])
     m.f = pyo.Objective(
-        expr=sum((x[i] + 10 * x[i+1])**2 + 5*(x[i+2]-x[i+3])**2 + (x[i+1]-2*x[i+2])**4 + 10*(x[i]-x[i+3])**4 for i in range(1, n, 4))
+        expr=sum(
+            (x[i] + 10 * x[i + 1]) ** 2
+            + 5 * (x[i + 2] - x[i + 3]) ** 2
+            + (x[i + 1] - 2 * x[i + 2]) ** 4
+            + 10 * (x[i] - x[i + 3]) ** 4
+            for i in range(1, n, 4)
+        )
     )
     return m

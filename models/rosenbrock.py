@@ -11,6 +11,6 @@ def build(n: int = 20) -> pyo.ConcreteModel:
     m = pyo.ConcreteModel("rosenbrock")
     x = m.x = pyo.Var(range(1, n + 1), initialize=lambda _, i: -1.2 if i % 2 else 1)
     m.f = pyo.Objective(
-        expr=sum(100*(x[i+1]-x[i]**2)**2 + (1-x[i])**2 for i in range(1, n, 2))
+        expr=sum(100 * (x[i + 1] - x[i] ** 2) ** 2 + (1 - x[i]) ** 2 for i in range(1, n, 2))
     )
     return m

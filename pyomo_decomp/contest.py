@@ -45,14 +45,20 @@ class MethodComparison:
         return html.fragment(tables.contest_table(self.results, self.refusals))
 
 
-def compare_methods(model: Any, methods: Iterable[str | Method] | Mapping[str, str | Method] = DEFAULT_METHODS, **options: Any) -> MethodComparison:
+def compare_methods(
+    model: Any,
+    methods: Iterable[str | Method] | Mapping[str, str | Method] = DEFAULT_METHODS,
+    **options: Any,
+) -> MethodComparison:
     """Solve `model` with each method from the same start, beside all-in-one Ipopt.
 
     The model is left as it is; `results[label].load()` loads one answer. `methods` may map labels
     to methods. The other options are those of `solve`.
     """
     for name in options.keys() & {"method", "checkpoint"}:
-        raise OptionError(f"compare_methods does not take {name}=. It runs each of `methods` afresh.")
+        raise OptionError(
+            f"compare_methods does not take {name}=. It runs each of `methods` afresh."
+        )
     common = replace(Options.for_model(model, {"compare": True, **options}), checkpoint=None)
     if not isinstance(methods, Mapping):
         methods = _labelled([methods] if isinstance(methods, str | Method) else methods)
@@ -76,6 +82,10 @@ def compare_methods(model: Any, methods: Iterable[str | Method] | Mapping[str, s
 def _labelled(methods: Iterable[str | Method]) -> dict[str, str | Method]:
     labelled: dict[str, str | Method] = {}
     for method in methods:
-        label = method.name + " (published)" * (not method.safeguarded) if isinstance(method, Method) else str(method)
+        label = (
+            method.name + " (published)" * (not method.safeguarded)
+            if isinstance(method, Method)
+            else str(method)
+        )
         labelled[f"{label} #{len(labelled) + 1}" if label in labelled else label] = method
     return labelled

@@ -47,7 +47,9 @@ class Decomposition(Structure):
         """
         name, known = block.name if isinstance(block, Block) else block, list(self._partition.names)
         if name not in known:
-            raise OptionError(f"There is no block {name!r}.{suggestion(name, known)} See `blocks` for the names.")
+            raise OptionError(
+                f"There is no block {name!r}.{suggestion(name, known)} See `blocks` for the names."
+            )
         options = Options.for_model(self._reading.model, {"method": method})
         chosen = resolve(options.method) or ALC()
         setting = Setting.of(self._reading, self._partition, options.tol)
@@ -101,6 +103,13 @@ def analyse(reading: Reading, blocks: Any, memory: Memory) -> Decomposition:
     if isinstance(blocks, Mapping):
         given = select(reading, blocks)
     else:
-        given = select(reading, *(blocks if isinstance(blocks, PartitionFile) else partition_file.read(blocks, reading.model)))
+        given = select(
+            reading,
+            *(
+                blocks
+                if isinstance(blocks, PartitionFile)
+                else partition_file.read(blocks, reading.model)
+            ),
+        )
     partition = complete(incidence, given.names, given.variables, given.rows)
     return Decomposition(reading, Analysis(partition, "The blocks were given."))

@@ -72,7 +72,9 @@ def worst_constraints(structure: Structure, point: Check) -> list[Offender]:
     return [
         Offender(
             reading.constraints[row].name,
-            partition.names[partition.row_block[row]] if partition.row_block[row] >= 0 else "coupling",
+            partition.names[partition.row_block[row]]
+            if partition.row_block[row] >= 0
+            else "coupling",
             float(excess[row]),
         )
         for row in np.argsort(-excess, kind="stable")[:_LISTED]
@@ -100,23 +102,34 @@ def explain(ending: Ending, structure: Structure, tol: float) -> str:
     point, reading, partition = ending.point, structure._reading, structure._partition
     single = ["The model was solved as a single block."] * (len(partition) == 1)
     if ending.status is Status.converged:
-        passed = f"The original model's KKT error is {point.error:.1e}, within the tolerance {tol:g}."
+        passed = (
+            f"The original model's KKT error is {point.error:.1e}, within the tolerance {tol:g}."
+        )
         return " ".join([passed, *single])
     sentences = [ending.stop.cause]
     if ending.status is Status.stalled:
-        errors = {name: getattr(point, name) for name in ("feasibility", "stationarity", "complementarity")}
+        errors = {
+            name: getattr(point, name)
+            for name in ("feasibility", "stationarity", "complementarity")
+        }
         worst = max(errors, key=errors.__getitem__)
-        sentences.append(f"The point fails the final check: its {worst} error is {errors[worst]:.2g}, not {tol:g}.")
+        sentences.append(
+            f"The point fails the final check: its {worst} error is {errors[worst]:.2g}, not {tol:g}."
+        )
     if ending.status is Status.diverged and not ending.stop.complete:
         column = int(np.abs(point.x).argmax())
         block = partition.names[partition.owner[column]]
-        sentences.append(f"The largest variable is '{reading.variables[column].name}' in block '{block}'.")
+        sentences.append(
+            f"The largest variable is '{reading.variables[column].name}' in block '{block}'."
+        )
     if not ending.stop.complete:
         for title, offenders in (
             ("Worst constraints", worst_constraints(structure, point)),
             ("Worst shared variables", worst_shared_variables(structure, point)),
         ):
-            listed = [f"'{o.name}' ({o.block}) by {o.amount:.2g}" for o in offenders[:3] if o.amount > tol]
+            listed = [
+                f"'{o.name}' ({o.block}) by {o.amount:.2g}" for o in offenders[:3] if o.amount > tol
+            ]
             sentences += [f"{title}: {', '.join(listed)}."] * bool(listed)
         other = "method='alc'" if ending.method.name == "newton" else "method='auto'"
         sentences.append(_ADVICE.get(ending.status, "").format(other=other))

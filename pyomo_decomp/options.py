@@ -84,13 +84,17 @@ def annotate(model: M, **defaults: Any) -> M:
     still clones and pickles, and other solvers see no difference.
     """
     if not isinstance(model, BlockData):
-        raise ModelError(f"Only a Pyomo model can be annotated, not a {type(model).__name__}. A decorated function must return its model.")
+        raise ModelError(
+            f"Only a Pyomo model can be annotated, not a {type(model).__name__}. A decorated function must return its model."
+        )
     Options.for_model(None, defaults)
     blocks = defaults.get("blocks")
     if isinstance(blocks, Structure):
         defaults["blocks"] = partition_file.describe(blocks)
     elif isinstance(blocks, Mapping):
-        defaults["blocks"] = {name: [*map(name_of, entries(name, given))] for name, given in blocks.items()}
+        defaults["blocks"] = {
+            name: [*map(name_of, entries(name, given))] for name, given in blocks.items()
+        }
     merged = {**vars(model).get(_ATTRIBUTE, {}), **defaults}
     setattr(model, _ATTRIBUTE, {name: value for name, value in merged.items() if value is not None})
     return model

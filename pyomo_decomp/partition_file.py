@@ -72,7 +72,9 @@ def _names(block: Any, block_of: dict[int, int]) -> Iterator[tuple[int, str]]:
 
 
 def _member_names(component: Any, block_of: dict[int, int]) -> Iterator[tuple[int, str]]:
-    left = {index: block_of.pop(id(data)) for index, data in component.items() if id(data) in block_of}
+    left = {
+        index: block_of.pop(id(data)) for index, data in component.items() if id(data) in block_of
+    }
     if len(set(left.values())) == 1:
         yield next(iter(left.values())), component.name
         return
@@ -82,7 +84,9 @@ def _member_names(component: Any, block_of: dict[int, int]) -> Iterator[tuple[in
         labels = defaultdict(set)
         for index, label in everyone.items():
             labels[index[position]].add(label if index in left else FREE)
-        whole = {key: found for key, found in labels.items() if len(found) == 1 and FREE not in found}
+        whole = {
+            key: found for key, found in labels.items() if len(found) == 1 and FREE not in found
+        }
         for key, (only,) in whole.items():
             slots = ["*"] * dimension
             slots[position] = index_repr(key)[1:-1]
@@ -120,7 +124,9 @@ def read(path: str | os.PathLike[str], model: Any) -> PartitionFile:
         with open(path, "rb") as file:
             raw = file.read(MAX_BYTES + 1)
         if len(raw) > MAX_BYTES:
-            raise ValueError(f"it is larger than {MAX_BYTES >> 20} MiB. Use wildcards, as in x[1,*]")
+            raise ValueError(
+                f"it is larger than {MAX_BYTES >> 20} MiB. Use wildcards, as in x[1,*]"
+            )
         return _contents(_parsed(_decoded(raw, model)))
     except OSError as error:
         raise ModelError(f"Cannot open partition file '{path}': {error.strerror}.") from None
@@ -149,7 +155,9 @@ def _decoded(raw: bytes, model: Any) -> str:
     western = raw.decode("cp1252", "replace")
     if western in best and (scores[western] or _looks_western(western)):
         return western
-    raise ValueError(f"line {line} is not UTF-8, and its code page is ambiguous. Save the file as UTF-8")
+    raise ValueError(
+        f"line {line} is not UTF-8, and its code page is ambiguous. Save the file as UTF-8"
+    )
 
 
 def _foreign_words(text: str) -> set[str]:
@@ -173,18 +181,26 @@ def _parsed(text: str) -> dict[str, Any]:
     if re.search(rf"\.(?:[^.\n=]*+\.){{{MAX_NESTING}}}", bare):
         raise ValueError(f"a key nests deeper than {MAX_NESTING} levels. A block is one flat list")
     # Pasted text brings non-breaking spaces, which TOML does not take between tokens.
-    text = re.sub(f"({_STRING_OR_COMMENT.pattern})|[\u00a0\u200b\ufeff]", lambda m: m.group(1) or " ", text)
+    text = re.sub(
+        f"({_STRING_OR_COMMENT.pattern})|[\u00a0\u200b\ufeff]", lambda m: m.group(1) or " ", text
+    )
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        hint = 'Use straight quotes (")' if re.search("[\u201c\u201d\u2018\u2019]", bare) else 'Write name = ["x", "y[1,*]"], once for each block'
+        hint = (
+            'Use straight quotes (")'
+            if re.search("[\u201c\u201d\u2018\u2019]", bare)
+            else 'Write name = ["x", "y[1,*]"], once for each block'
+        )
         raise ValueError(f"it is not valid TOML: {error}. {hint}") from None
 
 
 def _contents(document: dict[str, Any]) -> PartitionFile:
     keys = ("version", "coupling", "blocks")
     for key in document.keys() - keys:
-        raise ValueError(f"it has the unknown key '{key}'.{suggestion(key, keys)} Blocks go under [blocks]")
+        raise ValueError(
+            f"it has the unknown key '{key}'.{suggestion(key, keys)} Blocks go under [blocks]"
+        )
     if (version := document.get("version", VERSION)) != VERSION:
         raise ValueError(f"it has format version {version!r}; this release reads {VERSION}")
     table = document.get("blocks")

@@ -19,7 +19,14 @@ _ENDINGS = {
     Status.interrupted: (SolverStatus.aborted, TerminationCondition.userInterrupt),
 }
 # Pyomo's usual keywords that concern files, of which there are none here.
-_IGNORED = ("keepfiles", "symbolic_solver_labels", "logfile", "report_timing", "warmstart", "suffixes")
+_IGNORED = (
+    "keepfiles",
+    "symbolic_solver_labels",
+    "logfile",
+    "report_timing",
+    "warmstart",
+    "suffixes",
+)
 
 
 @SolverFactory.register("decomp", doc="Decomposition with a verified answer (pyomo_decomp)")
@@ -39,7 +46,9 @@ class DecompSolver:
         return True
 
     def version(self) -> tuple[int, ...]:
-        return tuple(map(int, import_module("importlib.metadata").version("pyomo-decomp").split(".")[:3]))
+        return tuple(
+            map(int, import_module("importlib.metadata").version("pyomo-decomp").split(".")[:3])
+        )
 
     def __enter__(self) -> Self:
         return self
@@ -47,7 +56,15 @@ class DecompSolver:
     def __exit__(self, *exception: object) -> None:
         return None
 
-    def solve(self, model: Any, *, options: Any = None, load_solutions: bool = True, timelimit: float | None = None, **more: Any) -> SolverResults:
+    def solve(
+        self,
+        model: Any,
+        *,
+        options: Any = None,
+        load_solutions: bool = True,
+        timelimit: float | None = None,
+        **more: Any,
+    ) -> SolverResults:
         from pyomo_decomp.options import Options
         from pyomo_decomp.read.solution import attach_solution
         from pyomo_decomp.solving import run
@@ -65,7 +82,11 @@ class DecompSolver:
         results.problem.number_of_variables = len(reading.variables)
         results.problem.number_of_constraints = len(reading.constraints)
         if result.converged:
-            setattr(results.problem, "upper_bound" if reading.sense > 0 else "lower_bound", result.objective)
+            setattr(
+                results.problem,
+                "upper_bound" if reading.sense > 0 else "lower_bound",
+                result.objective,
+            )
         if not load_solutions:
             attach_solution(results, reading, point.x, point.multipliers, point.reduced_cost)
         elif result.converged:

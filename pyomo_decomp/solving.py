@@ -105,7 +105,10 @@ def solve(
 
 def run(model: Any, options: Options, yardstick: list[AllInOne] | None = None) -> Result:
     """Solve, and leave the model as it is. Solves that share `yardstick` share one comparison."""
-    began, timing = time.time(), dict.fromkeys(("read", "detect", "coordinate", "blocks", "compare", "load"), 0.0)
+    began, timing = (
+        time.time(),
+        dict.fromkeys(("read", "detect", "coordinate", "blocks", "compare", "load"), 0.0),
+    )
     with _timed(timing, "read"):
         reading = read_model(model)
     with _timed(timing, "detect"):
@@ -117,7 +120,11 @@ def run(model: Any, options: Options, yardstick: list[AllInOne] | None = None) -
         choice = choose(resolve(options.method), setting, options.solver is not None)
         title = f"{tables.structure_headline(plan)}; method {choice.methods[0].name}"
         ending, resources = _coordinate(setting, choice, options, began, title)
-    timing["blocks"] = float(resources.block_seconds.sum()) if not resources.pool.seconds else resources.pool.seconds
+    timing["blocks"] = (
+        float(resources.block_seconds.sum())
+        if not resources.pool.seconds
+        else resources.pool.seconds
+    )
     timing["coordinate"] = max(timing["coordinate"] - timing["blocks"], 0.0)
 
     point, converged, comparison = ending.point, ending.status is Status.converged, None
@@ -127,8 +134,12 @@ def run(model: Any, options: Options, yardstick: list[AllInOne] | None = None) -
         with _timed(timing, "compare"):
             yardstick = [] if yardstick is None else yardstick
             if not yardstick:
-                yardstick.append(AllInOne.solve(reading, ending.scaling.objective, options.time_limit))
-            comparison = yardstick[0].compare(point.x, converged, ending.scaling.objective, options.tol)
+                yardstick.append(
+                    AllInOne.solve(reading, ending.scaling.objective, options.time_limit)
+                )
+            comparison = yardstick[0].compare(
+                point.x, converged, ending.scaling.objective, options.tol
+            )
     result = Result(
         status=ending.status,
         message=explain(ending, plan, options.tol),
@@ -143,7 +154,9 @@ def run(model: Any, options: Options, yardstick: list[AllInOne] | None = None) -
         block_seconds=resources.block_seconds.tolist(),
         bytes_moved=resources.pool.bytes_moved,
         method=ending.method.name,
-        method_reason=" ".join([f"Chose '{choice.methods[0].name}': {choice.reason}.", *ending.detours]),
+        method_reason=" ".join(
+            [f"Chose '{choice.methods[0].name}': {choice.reason}.", *ending.detours]
+        ),
         decomposition=plan,
         comparison=comparison,
         worst_constraints=worst_constraints(plan, point),
@@ -156,13 +169,15 @@ def run(model: Any, options: Options, yardstick: list[AllInOne] | None = None) -
     return result
 
 
-def _coordinate(setting: Setting, choice: Choice, options: Options, began: float, title: str) -> tuple[Ending, Resources]:
+def _coordinate(
+    setting: Setting, choice: Choice, options: Options, began: float, title: str
+) -> tuple[Ending, Resources]:
     backend, checkpoint = _backend(setting, options), None
     if options.checkpoint is not None:
         identity = {
             "model": setting.problem.fingerprint,
-            "partition": setting.partition.fingerprint,
-            "method": repr(choice.methods),
+            "partition": np.concatenate([setting.partition.owner, setting.partition.row_block]),
+            "method": ", ".join(map(str, choice.methods)),
         }
         checkpoint = Checkpoint(options.checkpoint, identity)
     workers, executor = options.workers, options.executor
@@ -172,11 +187,19 @@ def _coordinate(setting: Setting, choice: Choice, options: Options, began: float
     deadline = None if options.time_limit is None else began + options.time_limit
     with ExitStack() as stack, single_threaded():
         pool = stack.enter_context(closing(Pool(workers, executor, deadline)))
-        resources = Resources(pool, backend, setting.names, options.solver is not None, np.zeros(len(setting.partition)))
+        resources = Resources(
+            pool,
+            backend,
+            setting.names,
+            options.solver is not None,
+            np.zeros(len(setting.partition)),
+        )
         observers: list[Observer] = [options.callback] if options.callback else []
         if options.tee:
             observers.insert(0, stack.enter_context(progress.display(title)))
-        return Loop(setting, resources, options.max_rounds, observers, checkpoint).run(choice.methods), resources
+        return Loop(setting, resources, options.max_rounds, observers, checkpoint).run(
+            choice.methods
+        ), resources
 
 
 def _backend(setting: Setting, options: Options) -> Callable[[Subproblem], BlockSolver]:
@@ -188,7 +211,10 @@ def _backend(setting: Setting, options: Options) -> Callable[[Subproblem], Block
         return partial(EmbeddedSolver, options={**tight, **given})
     solver = find_solver(options.solver, setting.problem)
     if getattr(solver, "name", None) in ("ipopt", "pounce"):
-        given = {**{name: value for name, value in tight.items() if name not in solver.options}, **given}
+        given = {
+            **{name: value for name, value in tight.items() if name not in solver.options},
+            **given,
+        }
     return partial(ExternalSolver, solver=solver, options=given)
 
 

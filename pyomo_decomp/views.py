@@ -99,6 +99,8 @@ class Structure:
                 name = partition.names[block] if block >= 0 else None
                 graph.add_node((kind, i), block=name, component=components and components[i])
             if functions is not None:
-                pairs = zip(functions.entry_function.tolist(), functions.entry_column.tolist(), strict=True)
+                pairs = zip(
+                    functions.entry_function.tolist(), functions.entry_column.tolist(), strict=True
+                )
                 graph.add_edges_from(((kind, i), ("variable", j)) for i, j in pairs)
         return graph

@@ -159,7 +159,9 @@ class Functions:
         for g in self.groups:
             count, size = len(g), g.constants.size
             variables = ca.reshape(x[g.columns.T.ravel().tolist(), 0], len(g.columns), count)
-            constants = ca.reshape(data[at + count : at + count + size, 0], -1 if size else 0, count)
+            constants = ca.reshape(
+                data[at + count : at + count + size, 0], -1 if size else 0, count
+            )
             values = kernel(g.shape).value.map(count)(variables, constants)
             elements.append(data[at : at + count, 0] * values.T)
             at += count + size
@@ -177,7 +179,9 @@ class Functions:
         """The given functions, in that order. One may be taken more than once."""
         chosen = self._elements_of[functions]
         order = np.argsort(chosen.indices, kind="stable")
-        return self.regroup(chosen.indices[order], entry_rows(chosen)[order], self.offset[functions])
+        return self.regroup(
+            chosen.indices[order], entry_rows(chosen)[order], self.offset[functions]
+        )
 
     def regroup(self, elements: Ints, function: Ints, offset: Floats) -> "Functions":
         """New functions made of the sorted `elements`, each added to its `function`."""

@@ -24,9 +24,18 @@ from pyomo_decomp.solving import solve
 
 # For SDMP and for SQP: x, violation, objective and seconds.
 _SDMP_TABLES = {
-    sdmp1: ((1.99999, 2.0, 0.84853, 1.13138, 1.19e-10, 13.8578, 0.015), (2.0, 1.99989, 0.84852, 1.13138, 2.11e-8, 13.8579, 0.02)),
-    sdmp2: ((1.00117, 1.00233, 0.99882, 0.99767, 0.0, 5e-6, 0.08), (0.99888, 0.99787, 1.00083, 1.0004, 0.0, 0.01, 0.11)),
-    sdmp3: ((2.24e-5, 2.9999, -9.89e-7, 4.0, 3.99e-9, -14.9999, 0.015), (0.0, 3.0, 0.0, 4.0, 2.45e-10, -15.0, 0.01)),
+    sdmp1: (
+        (1.99999, 2.0, 0.84853, 1.13138, 1.19e-10, 13.8578, 0.015),
+        (2.0, 1.99989, 0.84852, 1.13138, 2.11e-8, 13.8579, 0.02),
+    ),
+    sdmp2: (
+        (1.00117, 1.00233, 0.99882, 0.99767, 0.0, 5e-6, 0.08),
+        (0.99888, 0.99787, 1.00083, 1.0004, 0.0, 0.01, 0.11),
+    ),
+    sdmp3: (
+        (2.24e-5, 2.9999, -9.89e-7, 4.0, 3.99e-9, -14.9999, 0.015),
+        (0.0, 3.0, 0.0, 4.0, 2.45e-10, -15.0, 0.01),
+    ),
 }
 _SIZES = 20, 40, 100, 200, 400, 600, 800, 1000
 # By size: the iterations of direct search, of conjugate gradients and of the hybrid's stage I;
@@ -53,40 +62,88 @@ def _by_scipy(reading: Reading, method: str, **options: Any) -> Any:
     """SciPy on the same compiled functions. The answer also has the `seconds` it took."""
     problem, limits = reading.problem, {}
     if method == "SLSQP":
-        rows = NonlinearConstraint(problem.rows.values, problem.row_lower, problem.row_upper, lambda x: problem.rows.jacobian(x).toarray())
-        limits = {"bounds": Bounds(problem.lower, problem.upper), "constraints": [rows] * bool(problem.n_rows)}
+        rows = NonlinearConstraint(
+            problem.rows.values,
+            problem.row_lower,
+            problem.row_upper,
+            lambda x: problem.rows.jacobian(x).toarray(),
+        )
+        limits = {
+            "bounds": Bounds(problem.lower, problem.upper),
+            "constraints": [rows] * bool(problem.n_rows),
+        }
     began = time.perf_counter()
-    found = minimize(problem.objective, reading.start, jac=problem.terms.gradient, method=method, options=options, **limits)
+    found = minimize(
+        problem.objective,
+        reading.start,
+        jac=problem.terms.gradient,
+        method=method,
+        options=options,
+        **limits,
+    )
     found.seconds = time.perf_counter() - began
     return found
 
 
 def _by_index(reading: Reading, x: Any) -> list[float]:
-    return [round(float(value), 5) for _, value in sorted(zip((v.index() for v in reading.variables), x, strict=True))]
+    return [
+        round(float(value), 5)
+        for _, value in sorted(zip((v.index() for v in reading.variables), x, strict=True))
+    ]
 
 
 def sdmp() -> Experiment:
     for number, (module, papers) in enumerate(_SDMP_TABLES.items(), 1):
         reading, blocks = read_model(module.build()), module.blocks()
         results = {
-            "published": solve(module.build(), method=SDMP.published(inner_tol=1e-4), blocks=blocks, tol=1e-8),
+            "published": solve(
+                module.build(), method=SDMP.published(inner_tol=1e-4), blocks=blocks, tol=1e-8
+            ),
             "safeguarded": solve(module.build(), method="sdmp", blocks=blocks),
         }
         sqp = _by_scipy(reading, "SLSQP", ftol=1e-12, maxiter=500)
         violation = largest(reading.problem.excess(reading.problem.rows.values(sqp.x)))
         yield Table(
             f"Table {number}: SDMP example {number}, optimum {module.OPTIMUM:.6g}",
-            ("method", "x1", "x2", "x3", "x4", "violation", "objective", "seconds", "rounds", "status"),
+            (
+                "method",
+                "x1",
+                "x2",
+                "x3",
+                "x4",
+                "violation",
+                "objective",
+                "seconds",
+                "rounds",
+                "status",
+            ),
             [
                 ("SDMP, paper", *papers[0], None, ""),
                 *(
-                    (f"SDMP, {form}", *_by_index(reading, r._point.x), brief(r.max_violation), r.objective, brief(r._solve_seconds), r.rounds, r.status)
+                    (
+                        f"SDMP, {form}",
+                        *_by_index(reading, r._point.x),
+                        brief(r.max_violation),
+                        r.objective,
+                        brief(r._solve_seconds),
+                        r.rounds,
+                        r.status,
+                    )
                     for form, r in results.items()
                 ),
                 ("SQP, paper", *papers[1], None, ""),
-                ("SciPy SLSQP", *_by_index(reading, sqp.x), brief(violation), reading.user_objective(sqp.fun), brief(sqp.seconds), int(sqp.nit), ""),
+                (
+                    "SciPy SLSQP",
+                    *_by_index(reading, sqp.x),
+                    brief(violation),
+                    reading.user_objective(sqp.fun),
+                    brief(sqp.seconds),
+                    int(sqp.nit),
+                    "",
+                ),
             ],
-            "The published form has the paper's tolerances: 1e-4 inside, 1e-8 outside. The final check asks 1e-8 of stationarity too." * (number == 1),
+            "The published form has the paper's tolerances: 1e-4 inside, 1e-8 outside. The final check asks 1e-8 of stationarity too."
+            * (number == 1),
         )
         yield partial(convergence_plot.race, results, "round")
 
@@ -101,7 +158,10 @@ def _peak_kilobytes(run: Callable[[], object]) -> int:
 
 
 def _published(module: Any, n: int, method: Any, repeats: int = 1) -> Result:
-    runs = (solve(module.build(n), method=method.published(), tol=_SDM_TOLERANCE) for _ in range(repeats))
+    runs = (
+        solve(module.build(n), method=method.published(), tol=_SDM_TOLERANCE)
+        for _ in range(repeats)
+    )
     return min(runs, key=lambda result: result._solve_seconds)
 
 
@@ -114,22 +174,86 @@ def sdm() -> Experiment:
     for module, papers in _SDM_TABLES.items():
         name = module.__name__.rpartition(".")[2].capitalize()
         for n, paper in zip(_SIZES, zip(*papers, strict=True), strict=True):
-            cg = min((_conjugate_gradients(module.build(n)) for _ in range(_REPEATS)), key=lambda found: found.seconds)
-            direct, hybrid = _published(module, n, DirectSDM), _published(module, n, HybridSDM, _REPEATS)
+            cg = min(
+                (_conjugate_gradients(module.build(n)) for _ in range(_REPEATS)),
+                key=lambda found: found.seconds,
+            )
+            direct, hybrid = (
+                _published(module, n, DirectSDM),
+                _published(module, n, HybridSDM, _REPEATS),
+            )
             ratios = [brief(cg.seconds / result._solve_seconds) for result in (direct, hybrid)]
             solved = all(result.converged for result in (direct, hybrid))
             seconds = map(brief, (direct._solve_seconds, cg.seconds, hybrid._solve_seconds))
-            first.append((name, n, direct.rounds, paper[0], int(cg.nit), paper[1], hybrid.rounds - 1, paper[2], *seconds, "yes" if solved else "no"))
-            second.append((name, n, ratios[0], brief(paper[3]), ratios[1], brief(paper[4]), brief(cg.fun), brief(hybrid.objective)))
+            first.append(
+                (
+                    name,
+                    n,
+                    direct.rounds,
+                    paper[0],
+                    int(cg.nit),
+                    paper[1],
+                    hybrid.rounds - 1,
+                    paper[2],
+                    *seconds,
+                    "yes" if solved else "no",
+                )
+            )
+            second.append(
+                (
+                    name,
+                    n,
+                    ratios[0],
+                    brief(paper[3]),
+                    ratios[1],
+                    brief(paper[4]),
+                    brief(cg.fun),
+                    brief(hybrid.objective),
+                )
+            )
             speed_ups.setdefault(name, []).append(ratios[1])
-        runs = [partial(solve, module.build(n), method=m.published(), tol=_SDM_TOLERANCE) for m in (DirectSDM, HybridSDM)]
-        memory.append((name, *map(_peak_kilobytes, (*runs, partial(_conjugate_gradients, module.build(n))))))
-    header = "problem", "n", "direct", "paper", "CG", "paper", "stage I", "paper", "direct s", "CG s", "hybrid s", "verified"
-    yield Table("Table 1: iterations and seconds", header, first, "Times leave out reading and detection. Those of CG and the hybrid are the best of five.")
-    header = "problem", "n", "direct", "paper", "hybrid", "paper", "CG objective", "hybrid objective"
+        runs = [
+            partial(solve, module.build(n), method=m.published(), tol=_SDM_TOLERANCE)
+            for m in (DirectSDM, HybridSDM)
+        ]
+        memory.append(
+            (name, *map(_peak_kilobytes, (*runs, partial(_conjugate_gradients, module.build(n)))))
+        )
+    header = (
+        "problem",
+        "n",
+        "direct",
+        "paper",
+        "CG",
+        "paper",
+        "stage I",
+        "paper",
+        "direct s",
+        "CG s",
+        "hybrid s",
+        "verified",
+    )
+    yield Table(
+        "Table 1: iterations and seconds",
+        header,
+        first,
+        "Times leave out reading and detection. Those of CG and the hybrid are the best of five.",
+    )
+    header = (
+        "problem",
+        "n",
+        "direct",
+        "paper",
+        "hybrid",
+        "paper",
+        "CG objective",
+        "hybrid objective",
+    )
     yield Table("Table 2: speed-up over conjugate gradients", header, second)
     note = "Python's traced allocations, reading the model included. The paper counts n numbers for direct search, and 3n for CG."
-    yield Table(f"Peak memory at n = {_SIZES[-1]}, kB", ("problem", "direct", "hybrid", "CG"), memory, note)
+    yield Table(
+        f"Peak memory at n = {_SIZES[-1]}, kB", ("problem", "direct", "hybrid", "CG"), memory, note
+    )
     yield partial(_speed_ups, speed_ups)
 
 

@@ -43,9 +43,13 @@ def geometric() -> Experiment:
 def frame() -> Experiment:
     model, methods = portal_frame.build(), {**_METHODS, "sdmp, implicit": SDMP(states="auto")}
     model.name = "portal frame (a reconstruction)"
-    contest = compare_methods(model, methods, blocks=portal_frame.blocks(), max_rounds=500, workers=1)
+    contest = compare_methods(
+        model, methods, blocks=portal_frame.blocks(), max_rounds=500, workers=1
+    )
     yield from _side_by_side(contest)
-    best = min(contest.results.values(), key=lambda result: (not result.converged, result.objective))
+    best = min(
+        contest.results.values(), key=lambda result: (not result.converged, result.objective)
+    )
     best.load()
     sections = [portal_frame.dimensions(model, beam) for beam in portal_frame.BEAMS]
     yield partial(frame_drawing.frame, sections)
@@ -59,12 +63,28 @@ def _error(result: Result, optimum: float) -> float:
 def dual_admm() -> Experiment:
     """Figures 5 and 6, with the published forms."""
     papers = {10.0: "487 rounds", 1.0: "", 0.1: "", 0.01: "multipliers about 0.5 apart"}
-    sweep = {rho: solve(geometric7.build(), method=DualADMM.published(rho=rho), tol=1e-3) for rho in papers}
+    sweep = {
+        rho: solve(geometric7.build(), method=DualADMM.published(rho=rho), tol=1e-3)
+        for rho in papers
+    }
     yield Table(
         "Figure 5: dual ADMM at a fixed rho, tolerance 1e-3",
         ("rho", "rounds", "primal error", "dual error", "objective error", "status", "paper"),
         [
-            (rho, r.rounds, *map(brief, (r.history[-1].primal_residual, r.history[-1].dual_residual, _error(r, geometric7.OPTIMUM))), r.status, papers[rho])
+            (
+                rho,
+                r.rounds,
+                *map(
+                    brief,
+                    (
+                        r.history[-1].primal_residual,
+                        r.history[-1].dual_residual,
+                        _error(r, geometric7.OPTIMUM),
+                    ),
+                ),
+                r.status,
+                papers[rho],
+            )
             for rho, r in sweep.items()
         ],
     )
@@ -72,11 +92,18 @@ def dual_admm() -> Experiment:
         yield partial(_consistency, sweep, field)
 
     methods = {"dual ADMM": DualADMM.published(beta=0.8), "centralised ALC": ALC.published()}
-    runs = {name: [solve(geometric7.build(), method=method, tol=tol) for tol in _TOLERANCES] for name, method in methods.items()}
+    runs = {
+        name: [solve(geometric7.build(), method=method, tol=tol) for tol in _TOLERANCES]
+        for name, method in methods.items()
+    }
     yield Table(
         "Figure 6: evaluations against tolerance",
         ("method", "tolerance", "rounds", "evaluations", "objective error", "status"),
-        [(name, r.tol, r.rounds, r.evaluations, brief(_error(r, geometric7.OPTIMUM)), r.status) for name, results in runs.items() for r in results],
+        [
+            (name, r.tol, r.rounds, r.evaluations, brief(_error(r, geometric7.OPTIMUM)), r.status)
+            for name, results in runs.items()
+            for r in results
+        ],
         "The paper finds that dual ADMM needs fewer evaluations than ALC.",
     )
     yield partial(_effort, runs)
@@ -84,14 +111,25 @@ def dual_admm() -> Experiment:
 
 def _consistency(sweep: dict[float, Result], field: str, axes: Axes) -> None:
     for (rho, result), colour in zip(sweep.items(), PALETTE, strict=False):
-        axes.loglog(range(1, result.rounds + 1), [getattr(line, field) for line in result.history], color=colour, label=f"rho = {rho:g}")
+        axes.loglog(
+            range(1, result.rounds + 1),
+            [getattr(line, field) for line in result.history],
+            color=colour,
+            label=f"rho = {rho:g}",
+        )
     axes.set(title=f"Figure 5: {field.partition('_')[0]} consistency error", xlabel="round")
     axes.legend(fontsize=9)
 
 
 def _effort(runs: dict[str, list[Result]], axes: Axes) -> None:
     for (name, results), colour in zip(runs.items(), PALETTE, strict=False):
-        axes.semilogx([r.tol for r in results], [r.evaluations for r in results], "o-", color=colour, label=name)
+        axes.semilogx(
+            [r.tol for r in results],
+            [r.evaluations for r in results],
+            "o-",
+            color=colour,
+            label=name,
+        )
     axes.set(title="Figure 6: effort", xlabel="tolerance", ylabel="evaluations")
     axes.legend(fontsize=9)
 
@@ -100,7 +138,14 @@ def _from_start(seed: int, method: Any, tol: float, compare: bool) -> Result:
     model = portal_frame.build(portal_frame.random_start(seed))
     # The published penalties suit an objective near one.
     model.volume.expr *= 10
-    return solve(model, method=method, blocks=portal_frame.blocks(), tol=tol, max_rounds=1000, compare=compare)
+    return solve(
+        model,
+        method=method,
+        blocks=portal_frame.blocks(),
+        tol=tol,
+        max_rounds=1000,
+        compare=compare,
+    )
 
 
 def random_starts() -> Experiment:
@@ -114,13 +159,28 @@ def random_starts() -> Experiment:
         name: [_from_start(seed, method, tol, name == "with search") for seed in range(_STARTS)]
         for name, (method, tol, _) in settings.items()
     }
-    columns: dict[str, list[Any]] = {**runs, "all-in-one Ipopt": [r.comparison for r in runs["with search"]]}
+    columns: dict[str, list[Any]] = {
+        **runs,
+        "all-in-one Ipopt": [r.comparison for r in runs["with search"]],
+    }
     columns["with search"] = columns.pop("with search")
-    errors = {name: np.array([r.objective / 10 / portal_frame.OPTIMUM - 1 for r in results]) for name, results in columns.items()}
+    errors = {
+        name: np.array([r.objective / 10 / portal_frame.OPTIMUM - 1 for r in results])
+        for name, results in columns.items()
+    }
     yield Table(
         "Figure 8: portal frame volume from random starts (* fails the final check)",
         ("start", *columns),
-        [(seed, *(f"{r[seed].objective / 10:.6f}{'*' * (r[seed].status != 'converged')}" for r in columns.values())) for seed in range(_STARTS)],
+        [
+            (
+                seed,
+                *(
+                    f"{r[seed].objective / 10:.6f}{'*' * (r[seed].status != 'converged')}"
+                    for r in columns.values()
+                ),
+            )
+            for seed in range(_STARTS)
+        ],
     )
     yield Table(
         "Summary",
@@ -129,7 +189,12 @@ def random_starts() -> Experiment:
             (
                 name,
                 sum(r.status == "converged" for r in results),
-                int(sum(abs(e) < 1e-3 and r.max_violation < 1e-2 for e, r in zip(errors[name], results, strict=True))),
+                int(
+                    sum(
+                        abs(e) < 1e-3 and r.max_violation < 1e-2
+                        for e, r in zip(errors[name], results, strict=True)
+                    )
+                ),
                 brief(100 * np.abs(errors[name]).mean()),
                 round(np.mean([r.evaluations for r in results])),
                 settings[name][2] if name in settings else "",
@@ -143,7 +208,9 @@ def random_starts() -> Experiment:
 
 def _spread(errors: dict[str, Any], axes: Axes) -> None:
     for i, values in enumerate(errors.values()):
-        axes.plot(100 * np.abs(values), i + np.linspace(-0.25, 0.25, len(values)), ".", color=PALETTE[i])
+        axes.plot(
+            100 * np.abs(values), i + np.linspace(-0.25, 0.25, len(values)), ".", color=PALETTE[i]
+        )
     axes.axvline(0.1, color=INK, linestyle=":", linewidth=1)
     axes.set_xscale("symlog", linthresh=0.1)
     axes.set_yticks(range(len(errors)), list(errors))

@@ -29,7 +29,9 @@ class _Done(NamedTuple):
 
 def run(arguments: Namespace) -> int:
     _check_destinations(arguments)
-    command = {"solve": _solve, "analyze": _analyze, "compare": _compare, "bench": _bench}[arguments.command]
+    command = {"solve": _solve, "analyze": _analyze, "compare": _compare, "bench": _bench}[
+        arguments.command
+    ]
     with _output_to_stderr() if arguments.json else nullcontext():
         done = command(arguments)
     if arguments.json:
@@ -39,13 +41,26 @@ def run(arguments: Namespace) -> int:
 
 def _check_destinations(arguments: Namespace) -> None:
     """Before a long solve, not after it."""
-    sources = [Path(name) for name in (getattr(arguments, "model", "").split(":")[0], getattr(arguments, "data", None)) if name]
+    sources = [
+        Path(name)
+        for name in (
+            getattr(arguments, "model", "").split(":")[0],
+            getattr(arguments, "data", None),
+        )
+        if name
+    ]
     for flag in ("report", "plot", "save"):
         if (name := getattr(arguments, flag, None)) is None:
             continue
         path = Path(name).absolute()
-        if path.is_dir() or not path.parent.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
-            raise OptionError(f"Cannot write --{flag} '{name}'. Give a file in a folder that exists and is writable.")
+        if (
+            path.is_dir()
+            or not path.parent.is_dir()
+            or not os.access(path if path.exists() else path.parent, os.W_OK)
+        ):
+            raise OptionError(
+                f"Cannot write --{flag} '{name}'. Give a file in a folder that exists and is writable."
+            )
         if any(path.resolve() == source.resolve() for source in sources):
             raise OptionError(f"--{flag} '{name}' would overwrite an input. Give another file.")
         if flag == "plot" and path.suffix.lower() not in _PICTURES:
@@ -70,7 +85,17 @@ def _output_to_stderr() -> Iterator[None]:
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
-    names = "blocks", "tol", "max_rounds", "time_limit", "solver", "workers", "method", "compare", "checkpoint"
+    names = (
+        "blocks",
+        "tol",
+        "max_rounds",
+        "time_limit",
+        "solver",
+        "workers",
+        "method",
+        "compare",
+        "checkpoint",
+    )
     options = {name: getattr(arguments, name) for name in names if hasattr(arguments, name)}
     return {**options, "solver_options": arguments.solver_option and dict(arguments.solver_option)}
 
@@ -90,8 +115,12 @@ def _solve(arguments: Namespace) -> _Done:
         say(str(result))
     if result.converged and not arguments.json:
         variables = result.decomposition._reading.variables
-        more = f"... and {len(variables) - _MAX_VALUES:,} more; --json lists them all." * (len(variables) > _MAX_VALUES)
-        say(f"\n{Table('', ('variable', 'value'), [(v.name, v.value) for v in variables[:_MAX_VALUES]], more)}")
+        more = f"... and {len(variables) - _MAX_VALUES:,} more; --json lists them all." * (
+            len(variables) > _MAX_VALUES
+        )
+        say(
+            f"\n{Table('', ('variable', 'value'), [(v.name, v.value) for v in variables[:_MAX_VALUES]], more)}"
+        )
     return _Done(result.converged, _write(arguments, result))
 
 
@@ -108,10 +137,16 @@ def _analyze(arguments: Namespace) -> _Done:
 
 
 def _compare(arguments: Namespace) -> _Done:
-    methods = [name for given in arguments.methods or DEFAULT_METHODS for name in given.split(",") if name]
-    contest = compare_methods(load_model(arguments.model, arguments.data), methods, **_options(arguments))
+    methods = [
+        name for given in arguments.methods or DEFAULT_METHODS for name in given.split(",") if name
+    ]
+    contest = compare_methods(
+        load_model(arguments.model, arguments.data), methods, **_options(arguments)
+    )
     say(str(contest))
-    return _Done(any(result.converged for result in contest.results.values()), _write(arguments, contest))
+    return _Done(
+        any(result.converged for result in contest.results.values()), _write(arguments, contest)
+    )
 
 
 def _bench(arguments: Namespace) -> _Done:

@@ -17,7 +17,14 @@ from pyomo.core.base.block import BlockData
 from pyomo_decomp.errors import DecompError, ModelError, suggestion
 
 _USUAL_MODELS = "model", "instance", "m"
-_USUAL_BUILDERS = "build", "build_model", "create_model", "make_model", "get_model", "pyomo_create_model"
+_USUAL_BUILDERS = (
+    "build",
+    "build_model",
+    "create_model",
+    "make_model",
+    "get_model",
+    "pyomo_create_model",
+)
 
 
 def load_model(target: str, data: str | None) -> Any:
@@ -40,7 +47,9 @@ def load_model(target: str, data: str | None) -> Any:
             found = _pick(names, name, path)
         if found is None:
             if name:
-                raise ModelError(f"'{path.name}' does not define '{name}'.{suggestion(name, names)}")
+                raise ModelError(
+                    f"'{path.name}' does not define '{name}'.{suggestion(name, names)}"
+                )
             raise ModelError(
                 f"Found no model in '{path.name}'. Define one at the top level, or name a function "
                 f"that builds it with no arguments, as in {path.name}:build."
@@ -68,16 +77,32 @@ def _executed(path: Path, name: str) -> ModuleType:
 def _pick(names: dict[str, Any], wanted: str, path: Path) -> Any:
     if wanted:
         return names.get(wanted)
-    models = {key: value for key, value in names.items() if isinstance(value, BlockData) and value.parent_block() is None}
-    built = {key: model for key, model in models.items() if model.parent_component().is_constructed()}
+    models = {
+        key: value
+        for key, value in names.items()
+        if isinstance(value, BlockData) and value.parent_block() is None
+    }
+    built = {
+        key: model for key, model in models.items() if model.parent_component().is_constructed()
+    }
     builders = {
         key: value
         for key, value in names.items()
-        if inspect.isfunction(value) and not key.startswith("_") and key != "main" and not _required(value)
+        if inspect.isfunction(value)
+        and not key.startswith("_")
+        and key != "main"
+        and not _required(value)
         and (value.__module__ == names["__name__"] or key in _USUAL_BUILDERS)
     }
-    likely = {key: builder for key, builder in builders.items() if any(word in key for word in ("build", "model", "create", "make"))}
-    for candidates, usual in ((built or models, _USUAL_MODELS), (likely or builders, _USUAL_BUILDERS)):
+    likely = {
+        key: builder
+        for key, builder in builders.items()
+        if any(word in key for word in ("build", "model", "create", "make"))
+    }
+    for candidates, usual in (
+        (built or models, _USUAL_MODELS),
+        (likely or builders, _USUAL_BUILDERS),
+    ):
         named = [candidates[key] for key in usual if key in candidates]
         if named or len({id(candidate) for candidate in candidates.values()}) == 1:
             return (named or list(candidates.values()))[0]
@@ -91,20 +116,30 @@ def _pick(names: dict[str, Any], wanted: str, path: Path) -> Any:
 
 def _required(function: Any) -> list[str]:
     parameters = inspect.signature(function).parameters.values()
-    return [p.name for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    return [
+        p.name
+        for p in parameters
+        if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+    ]
 
 
 def _built(found: Any, data: str | None, path: Path) -> Any:
     if callable(found) and not isinstance(found, BlockData):
         if required := _required(found):
-            raise ModelError(f"'{found.__name__}' needs the arguments {', '.join(required)}. Give them defaults.")
+            raise ModelError(
+                f"'{found.__name__}' needs the arguments {', '.join(required)}. Give them defaults."
+            )
         found = found()
     if not isinstance(found, BlockData):
-        raise ModelError(f"Expected a Pyomo model from '{path.name}', but got a {type(found).__name__}. Name the model, as in {path.name}:model.")
+        raise ModelError(
+            f"Expected a Pyomo model from '{path.name}', but got a {type(found).__name__}. Name the model, as in {path.name}:model."
+        )
     if data is None:
         return found
     if found.parent_component().is_constructed():
-        raise ModelError(f"--data is for an AbstractModel, but the model in '{path.name}' is already built. Leave it out, or name the AbstractModel.")
+        raise ModelError(
+            f"--data is for an AbstractModel, but the model in '{path.name}' is already built. Leave it out, or name the AbstractModel."
+        )
     with _blamed_on(path, f"while loading '{data}', "):
         return found.create_instance(pyo.DataPortal(model=found, filename=data))
 
@@ -119,15 +154,23 @@ def _blamed_on(path: Path, context: str = "") -> Iterator[None]:
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         if isinstance(error, SyntaxError) and error.filename:
-            frames.append(traceback.FrameSummary(str(error.filename), error.lineno, "", line=error.text))
-        theirs = [f for f in frames if Path(f.filename).is_relative_to(path.parent) and not _is_library(f.filename, path)]
+            frames.append(
+                traceback.FrameSummary(str(error.filename), error.lineno, "", line=error.text)
+            )
+        theirs = [
+            f
+            for f in frames
+            if Path(f.filename).is_relative_to(path.parent) and not _is_library(f.filename, path)
+        ]
         if isinstance(error, DecompError) and not theirs:
             raise
         what = f"{context}{type(error).__name__}: {error.msg if isinstance(error, SyntaxError) else error}"
         if not theirs:
             raise ModelError(f"{path.name}: {what}") from None
         frame = theirs[-1]
-        raise ModelError(f"{Path(frame.filename).name}, line {frame.lineno}: {what}\n   {frame.line}") from None
+        raise ModelError(
+            f"{Path(frame.filename).name}, line {frame.lineno}: {what}\n   {frame.line}"
+        ) from None
 
 
 def _is_library(filename: str, path: Path) -> bool:

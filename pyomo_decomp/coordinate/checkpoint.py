@@ -1,5 +1,6 @@
 """Checkpoints: a NumPy .npz archive of plain arrays, replaced atomically. See docs/formats.md."""
 
+import logging
 import os
 import time
 import zipfile
@@ -14,6 +15,8 @@ import numpy as np
 from pyomo_decomp.coordinate.record import Record, Round
 from pyomo_decomp.errors import ModelError, OptionError
 
+logger = logging.getLogger("pyomo_decomp")
+
 FORMAT = "pyomo-decomp checkpoint"
 VERSION = 1
 # Saving may take about this fraction of a solve's time.
@@ -24,12 +27,14 @@ _REMEDY = "It was left in place. Give another checkpoint path, or delete it to s
 class Checkpoint:
     """The file at `path`, for the solve that `identity` describes part by part."""
 
-    def __init__(self, path: str | os.PathLike[str], identity: dict[str, str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], identity: dict[str, Any]) -> None:
         self._path, self._identity = Path(path), identity
         self._due = 0.0
         self._saved = self._read() if self._path.exists() else {}
         if not os.access(self._path.absolute().parent, os.W_OK):
-            raise OptionError(f"Cannot write checkpoint '{path}': its folder is missing or read-only.")
+            raise OptionError(
+                f"Cannot write checkpoint '{path}': its folder is missing or read-only."
+            )
 
     def _read(self) -> dict[str, Any]:
         try:
@@ -38,12 +43,21 @@ class Checkpoint:
             if str(saved["format"]) != FORMAT:
                 raise ValueError("it is some other archive")
             version = int(saved["version"])
-        except (EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+        except (
+            EOFError,
+            KeyError,
+            OSError,
+            RuntimeError,
+            TypeError,
+            ValueError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
             raise self._refusal(f"is damaged or is not a checkpoint ({error})") from None
         if version != VERSION:
             raise self._refusal(f"has format version {version}; this release reads {VERSION}")
         for part, expected in self._identity.items():
-            if str(saved.get(part)) != expected:
+            if not np.array_equal(saved.get(part, []), expected):
                 raise self._refusal(f"belongs to a solve with another {part}")
         return saved
 
@@ -51,12 +65,13 @@ class Checkpoint:
         return ModelError(f"Checkpoint '{self._path}' {fault}. {_REMEDY}")
 
     def restore(self, name: str, target: Any) -> None:
-        """Fill the dataclass `target` from the file as it was found. Later calls do nothing."""
-        if not any(key.startswith(f"{name}.") for key in self._saved):
-            return
+        """Fill the dataclass `target` from the file as it was found. Later calls do nothing.
+
+        A field that the file lacks keeps its default, so that a release can add fields.
+        """
         for key, owner, attribute in _leaves(name, target):
             if key not in self._saved:
-                raise self._refusal(f"is damaged (it has no {key})")
+                continue
             value, old = self._saved.pop(key), getattr(owner, attribute)
             if isinstance(old, list):
                 value = [Round(int(row[0]), *row[1:]) for row in value.tolist()]
@@ -77,6 +92,8 @@ class Checkpoint:
                 file.flush()
                 os.fsync(file.fileno())
             temporary.replace(self._path)
+        except OSError as error:
+            logger.warning("Cannot write checkpoint '%s': %s", self._path, error)
         finally:
             temporary.unlink(missing_ok=True)
         self._due = began + (time.perf_counter() - began) / _TIME_SHARE

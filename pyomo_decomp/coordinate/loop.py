@@ -65,12 +65,16 @@ class Loop:
         if checkpoint:
             checkpoint.restore("record", record)
         if record.origin is not x:
-            setting = replace(setting, scaling=setting.reading.scaling.refined(setting.problem, record.origin))
+            setting = replace(
+                setting, scaling=setting.reading.scaling.refined(setting.problem, record.origin)
+            )
         self._setting, self._tol = setting, setting.tol
         resources.evaluations = record.evaluations
         self._began = time.perf_counter() - (record.history[-1].seconds if record.history else 0)
         self._best = self._latest = self._check(record.best_x, record.best_multipliers)
-        self._abyss = -_RUNAWAY * (1 + abs(setting.problem.objective(record.origin)) + setting.objective_size)
+        self._abyss = -_RUNAWAY * (
+            1 + abs(setting.problem.objective(record.origin)) + setting.objective_size
+        )
         self._seen: Iterate | None = None
 
     def run(self, methods: Sequence[Method]) -> Ending:
@@ -88,7 +92,9 @@ class Loop:
             if point.error <= self._tol:
                 status = Status.converged
             if status not in _WORTH_ANOTHER_METHOD or method is methods[-1]:
-                return Ending(status, stop, detours, method, point, self._setting.scaling, record.history)
+                return Ending(
+                    status, stop, detours, method, point, self._setting.scaling, record.history
+                )
             detours.append(
                 f"After round {len(record.history)}, '{method.name}' was {status}: {stop.cause} "
                 f"Moved to '{methods[record.attempt + 1].name}' from the best point."
@@ -100,14 +106,16 @@ class Loop:
         """Settles what needs no method."""
         problem = self._setting.problem
         constant = np.diff(problem.rows.pattern.indptr) == 0
-        if largest((problem.excess(problem.rows.offset) * constant)) > self._tol:
+        if largest(problem.excess(problem.rows.offset) * constant) > self._tol:
             return Stop(Status.infeasible, "A constraint with no free variable is violated.")
         return None if problem.n_variables else Stop(Status.stalled, "There is no free variable.")
 
     def _attempt(self, method: Method) -> Stop:
         record = self._record
         known = record.start_multipliers if len(record.start_multipliers) else None
-        run = method.begin(setting_for(method, replace(self._setting, start=record.start, multipliers=known)))
+        run = method.begin(
+            setting_for(method, replace(self._setting, start=record.start, multipliers=known))
+        )
         if self._checkpoint:
             self._checkpoint.restore("state", run.state)
         rounds = run.rounds(self._resources)
@@ -131,7 +139,10 @@ class Loop:
                 return Stop(Status.stalled, "")
         elif method.safeguarded and record.idle_rounds >= method.patience:
             return Stop(Status.stalled, f"No progress in the last {method.patience} rounds.")
-        if not largest(self._latest.x) < _RUNAWAY * (1 + largest(record.origin)) or self._latest.objective < self._abyss:
+        if (
+            not largest(self._latest.x) < _RUNAWAY * (1 + largest(record.origin))
+            or self._latest.objective < self._abyss
+        ):
             return Stop(Status.diverged, "The iterates run away, so the model may be unbounded.")
         if len(record.history) >= self._max_rounds:
             return Stop(Status.round_limit, f"Reached max_rounds = {self._max_rounds}.")
@@ -142,10 +153,17 @@ class Loop:
     def _conclude_round(self, iterate: Iterate, run: Run) -> Stop | None:
         record = self._record
         if iterate is not self._seen:
-            self._seen, self._latest = iterate, replace(self._judge(iterate), mismatch=iterate.mismatch)
+            self._seen, self._latest = (
+                iterate,
+                replace(self._judge(iterate), mismatch=iterate.mismatch),
+            )
         latest = self._latest
         if not record.history or self._rank(latest) <= self._rank(self._best):
-            self._best, record.best_x, record.best_multipliers = latest, latest.x, latest.multipliers
+            self._best, record.best_x, record.best_multipliers = (
+                latest,
+                latest.x,
+                latest.multipliers,
+            )
         line = Round(
             len(record.history) + 1,
             self._reading.user_objective(latest.objective),
@@ -177,7 +195,9 @@ class Loop:
         if point.strict_error <= self._tol or not len(point.multipliers):
             return point
         estimate = estimate_multipliers(self._setting.problem, self._setting.scaling, point.x)
-        return min(point, replace(self._check(point.x, estimate), mismatch=point.mismatch), key=self._rank)
+        return min(
+            point, replace(self._check(point.x, estimate), mismatch=point.mismatch), key=self._rank
+        )
 
     def _rank(self, point: Check) -> tuple[float, float]:
         """Lower is better. Far from stationarity, feasibility and then the objective decide."""
@@ -188,13 +208,17 @@ class Loop:
         if not len(point.multipliers):
             return _FAR, point.objective
         feasible = point.feasibility <= self._tol
-        return max(point.feasibility, min(point.error, _FAR)), point.objective if feasible else np.inf
+        return max(
+            point.feasibility, min(point.error, _FAR)
+        ), point.objective if feasible else np.inf
 
     def _final_point(self, method: Method, stop: Stop) -> Check:
         """The best point, except where the last one is what the ending is about."""
         own_rule = stop.status is Status.stalled and not method.safeguarded
         runaway = stop.status is Status.diverged and np.isfinite(self._latest.objective)
-        point = self._latest if own_rule or runaway or stop.status is Status.infeasible else self._best
+        point = (
+            self._latest if own_rule or runaway or stop.status is Status.infeasible else self._best
+        )
         if self._best.error <= self._tol and not own_rule:
             point = self._best
         promising = point.feasibility <= self._tol < point.error and stop.status is Status.stalled

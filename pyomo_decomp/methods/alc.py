@@ -83,7 +83,9 @@ class Centralised(_Coordination):
         self.initialise(targets, copies.known_multipliers(), 2 * method.w**2)
 
     def prescribe(self, columns: Floats) -> None:
-        self.copies.prescribe(columns, self.state.multipliers, self.state.values, self.state.penalty)
+        self.copies.prescribe(
+            columns, self.state.multipliers, self.state.values, self.state.penalty
+        )
 
     def sweep(self, team: Team) -> Floats:
         state, previous = self.state, self.state.values
@@ -105,7 +107,11 @@ class _Distributed(_Coordination):
         self.value_tie, self.multiplier_tie = copies.tie, rows.tie
         shape = len(setting.partition), len(rows.tie)
         self.stages = colouring(sp.csr_array(relation(copies.block[rows.link], rows.row, shape)))
-        self.initialise(self.formulation.start[copies.link], rows.multipliers_for(copies.known_multipliers()), 2 * method.w**2)
+        self.initialise(
+            self.formulation.start[copies.link],
+            rows.multipliers_for(copies.known_multipliers()),
+            2 * method.w**2,
+        )
 
     def _gap(self) -> Floats:
         """The inconsistencies, with each inequality's slack at its best value."""

@@ -107,12 +107,23 @@ class Method(ABC):
         """The paper's algorithm: no scaling, no safeguards, and its own stopping rule at `tol`."""
         return cls(**{**options, "safeguarded": False})
 
+    def __str__(self) -> str:
+        """The name, with the options that differ from their defaults."""
+        changed = {
+            f.name: getattr(self, f.name)
+            for f in fields(self)
+            if getattr(self, f.name) != f.default
+        }
+        return self.name + f"({', '.join(f'{k}={v}' for k, v in changed.items())})" * bool(changed)
+
     @abstractmethod
     def begin(self, setting: Setting) -> Run: ...
 
     def _require_range(self, *options: str, above: float = 0, at_most: float = math.inf) -> None:
         for option in options:
-            require_number(f"{type(self).__name__} option {option}", getattr(self, option), above, at_most)
+            require_number(
+                f"{type(self).__name__} option {option}", getattr(self, option), above, at_most
+            )
 
     def _require_choice(self, option: str, *choices: str) -> None:
         if getattr(self, option) not in choices:

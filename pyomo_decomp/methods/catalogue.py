@@ -58,7 +58,13 @@ def choose(method: Method | None, setting: Setting, external: bool) -> Choice:
     if method is not None:
         return Choice([method], "it was asked for")
     if external:
-        return Choice([ALC(), ALC(form="distributed"), SDMP()], "it needs only block solves, which the external solver can do")
+        return Choice(
+            [ALC(), ALC(form="distributed"), SDMP()],
+            "it needs only block solves, which the external solver can do",
+        )
     if not setting.problem.n_rows and not setting.partition.n_links and len(setting.partition) > 1:
         return Choice([SDM(), Newton(), ALC()], "the blocks are uncoupled and have no constraints")
-    return Choice([Newton(), ALC(), Newton()], "second derivatives are at hand, so the rounds do not grow with the coupling")
+    return Choice(
+        [Newton(), ALC(), Newton()],
+        "second derivatives are at hand, so the rounds do not grow with the coupling",
+    )

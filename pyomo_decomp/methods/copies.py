@@ -64,10 +64,16 @@ class Copies:
         self.lower[self.is_sum] = (problem.row_lower - problem.rows.offset)[self._rows]
         self.upper[self.is_sum] = (problem.row_upper - problem.rows.offset)[self._rows]
         jacobian = problem.rows.jacobian(setting.start)[self._rows]
-        reach = max_by(entry_rows(jacobian), jacobian.data * setting.sizes[jacobian.indices], len(self._rows))
-        self.size = np.concatenate([setting.sizes[partition.shared], np.where(reach > 0, reach, 1.0)])
+        reach = max_by(
+            entry_rows(jacobian), jacobian.data * setting.sizes[jacobian.indices], len(self._rows)
+        )
+        self.size = np.concatenate(
+            [setting.sizes[partition.shared], np.where(reach > 0, reach, 1.0)]
+        )
 
-        self._parameters = [formulation.columns(name, subjects) for name in ("multiplier", "target", "penalty")]
+        self._parameters = [
+            formulation.columns(name, subjects) for name in ("multiplier", "target", "penalty")
+        ]
         formulation.add_terms(Formula(_link_term), self.link, *self._parameters)
 
     def _separated(self, copy_block: Ints) -> tuple[Formulation, Ints, Ints]:
@@ -81,11 +87,16 @@ class Copies:
             return order[np.searchsorted(keys[order], block * n + column)]
 
         terms, rows = problem.terms, problem.rows
-        terms = terms.with_columns(copy_of(partition.term_block[terms.entry_function], terms.entry_column), len(keys))
-        rows = rows.with_columns(copy_of(partition.element_block[rows.entry_element], rows.entry_column), len(keys))
+        terms = terms.with_columns(
+            copy_of(partition.term_block[terms.entry_function], terms.entry_column), len(keys)
+        )
+        rows = rows.with_columns(
+            copy_of(partition.element_block[rows.entry_element], rows.entry_column), len(keys)
+        )
         loose = partition.row_block[rows.element_function] < 0
         pieces, piece = np.unique(
-            (rows.element_function * len(partition) + partition.element_block)[loose], return_inverse=True
+            (rows.element_function * len(partition) + partition.element_block)[loose],
+            return_inverse=True,
         )
         piece_row, piece_block = np.divmod(pieces, len(partition))
         function = np.searchsorted(own, rows.element_function)
@@ -104,10 +115,14 @@ class Copies:
         )
         origin = np.concatenate([own, piece_row])
         scaling: Scaling = replace(
-            setting.scaling, rows=setting.scaling.rows[origin], variables=setting.scaling.variables[variable]
+            setting.scaling,
+            rows=setting.scaling.rows[origin],
+            variables=setting.scaling.variables[variable],
         )
         labels = [Label(None, variable, len(variable))], [Label(None, n + origin, len(origin))]
-        formulation = Formulation(separated, scaling, setting.start[variable], *labels, len(partition))
+        formulation = Formulation(
+            separated, scaling, setting.start[variable], *labels, len(partition)
+        )
         return formulation, piece_row, piece_block
 
     def by_tie(self, by_link: Floats) -> Floats:
@@ -123,7 +138,9 @@ class Copies:
         price = self.excess(self.by_tie(wishes)) / self.by_tie(1 / penalty)
         return np.where(self.is_sum[self.tie], wishes - price[self.tie] / penalty, mean[self.tie])
 
-    def prescribe(self, values: Floats, multiplier: Floats, target: Floats, penalty: Floats) -> None:
+    def prescribe(
+        self, values: Floats, multiplier: Floats, target: Floats, penalty: Floats
+    ) -> None:
         for columns, numbers in zip(self._parameters, (multiplier, target, penalty), strict=True):
             values[columns] = numbers
 
@@ -132,9 +149,16 @@ class Copies:
         setting, problem = self._setting, self.formulation.problem
         if setting.multipliers is None:
             return np.zeros(len(self.link))
-        y = setting.multipliers[self.formulation.row_labels[0].subjects - setting.problem.n_variables]
-        start, real = self.formulation.start, np.arange(len(problem.terms)) < len(setting.problem.terms)
-        pull = (problem.terms.gradient(start, real * 1.0) + problem.rows.gradient(start, y))[self.link]
+        y = setting.multipliers[
+            self.formulation.row_labels[0].subjects - setting.problem.n_variables
+        ]
+        start, real = (
+            self.formulation.start,
+            np.arange(len(problem.terms)) < len(setting.problem.terms),
+        )
+        pull = (problem.terms.gradient(start, real * 1.0) + problem.rows.gradient(start, y))[
+            self.link
+        ]
         common = np.where(self.is_sum, 0.0, self.by_tie(pull) / self.count)
         return common[self.tie] - pull
 
@@ -147,10 +171,14 @@ class Copies:
     def assemble(self, point: Point) -> tuple[Floats, Floats]:
         """The original variables, each the mean of its copies, and the row multipliers."""
         problem, copies = self._setting.problem, len(self._variable)
-        x = sum_by(self._variable, point.values[:copies], problem.n_variables) / np.bincount(self._variable)
+        x = sum_by(self._variable, point.values[:copies], problem.n_variables) / np.bincount(
+            self._variable
+        )
         y = np.zeros(problem.n_rows)
         y[self._own_rows] = point.row_multipliers[: len(self._own_rows)]
-        by_link = np.pad(point.row_multipliers[self._pieces], (len(self.link) - len(self._pieces), 0))
+        by_link = np.pad(
+            point.row_multipliers[self._pieces], (len(self.link) - len(self._pieces), 0)
+        )
         y[self._rows] = (self.by_tie(by_link) / self.count)[self.is_sum]
         return problem.clip(x), y
 
@@ -177,7 +205,9 @@ class Consistency:
         further = np.setdiff1d(np.flatnonzero(~in_sum), first)
         sums, pairs = np.flatnonzero(copies.is_sum), np.arange(len(further))
         self.tie = np.concatenate([copies.tie[further], sums])
-        self.row = np.concatenate([pairs, pairs, len(pairs) + np.searchsorted(sums, copies.tie[in_sum])])
+        self.row = np.concatenate(
+            [pairs, pairs, len(pairs) + np.searchsorted(sums, copies.tie[in_sum])]
+        )
         self.link = np.concatenate([first[copies.tie[further]], further, np.flatnonzero(in_sum)])
         self.sign = np.repeat([1.0, -1.0, 1.0], [len(pairs), len(pairs), in_sum.sum()])
         self.lower, self.upper = copies.lower[self.tie], copies.upper[self.tie]
@@ -189,12 +219,16 @@ class Consistency:
     def clip(self, totals: Floats) -> Floats:
         return np.clip(totals, self.lower, self.upper)
 
-    def prescribe(self, values: Floats, multiplier: Floats, target: Floats, penalty: Floats) -> None:
+    def prescribe(
+        self, values: Floats, multiplier: Floats, target: Floats, penalty: Floats
+    ) -> None:
         """Give each entry the term `multiplier * e + penalty / 2 * (e - target)**2`, e = sign * link."""
         count = len(self._copies.link)
         total = sum_by(self.link, penalty, count)
         mean_target = sum_by(self.link, penalty * self.sign * target, count) / total
-        self._copies.prescribe(values, sum_by(self.link, self.sign * multiplier, count), mean_target, total)
+        self._copies.prescribe(
+            values, sum_by(self.link, self.sign * multiplier, count), mean_target, total
+        )
 
     def multipliers_for(self, by_link: Floats) -> Floats:
         """The row multipliers that give each link the multiplier in `by_link`."""

@@ -92,7 +92,14 @@ class CSSO(Method):
     def original(cls, **options: Any) -> Self:
         """The algorithm of sections 4 and 5, to which any modification can be added."""
         switches = "update_switches t_by_sensitivity three_iterates cross_derivatives skip_constant_cop reset_t"
-        plain = {"critical": 1e-4, "omega_weight": None, "t_shrink": 1.0, "ks_growth": 1.0, "r_floor": 0.0, "r_move": 1.0}
+        plain = {
+            "critical": 1e-4,
+            "omega_weight": None,
+            "t_shrink": 1.0,
+            "ks_growth": 1.0,
+            "r_floor": 0.0,
+            "r_move": 1.0,
+        }
         return cls.published(**{**dict.fromkeys(switches.split(), False), **plain, **options})
 
     def begin(self, setting: Setting) -> Run:
@@ -120,8 +127,12 @@ class _CSSORun(Run):
 
     def __init__(self, method: CSSO, setting: Setting) -> None:
         self._method, self._setting = method, setting
-        weight = method.omega_weight and method.omega_weight * (setting.objective_size if method.safeguarded else 1)
-        self._spaces = spaces = Subspaces(setting, method.natural_constraints, weight, method.move_limit)
+        weight = method.omega_weight and method.omega_weight * (
+            setting.objective_size if method.safeguarded else 1
+        )
+        self._spaces = spaces = Subspaces(
+            setting, method.natural_constraints, weight, method.move_limit
+        )
         self.formulation, count = spaces.formulation, len(setting.partition)
         here = spaces.linearise(setting.start, method.ks_rho)
         self.state = _State(
@@ -148,15 +159,23 @@ class _CSSORun(Run):
             # The appendix's sensitivities of the subproblems' minima to r and t.
             latest = spaces.sensitivities(state.point, here, state.s)
             average = method.average_sensitivities and state.iterations > 1
-            slopes, state.sensitivities = (latest + state.sensitivities) / 2 if average else latest, latest
+            slopes, state.sensitivities = (
+                (latest + state.sensitivities) / 2 if average else latest,
+                latest,
+            )
             there = spaces.linearise(x, state.ks_rho)
             if method.cop_when_infeasible or spaces.relaxation(state.point) < _ZERO:
                 self._coordinate(slopes, there.influence)
             violated = there.cumulative > method.critical * min(1.0, self._t_bound())
             state.s = violated * (1.0 if method.update_switches else state.s)
 
-            changes = [float(np.linalg.norm(new - old)) for new, old in zip((x, state.r, state.t), before, strict=True)]
-            self._test_convergence(float(np.linalg.norm(changes)) if method.three_iterates else changes[0])
+            changes = [
+                float(np.linalg.norm(new - old))
+                for new, old in zip((x, state.r, state.t), before, strict=True)
+            ]
+            self._test_convergence(
+                float(np.linalg.norm(changes)) if method.three_iterates else changes[0]
+            )
             yield Iterate(x, None, largest(there.sides.clip(min=0)), changes[0], self._t_bound())
         return "The iterates have stopped moving, which ends the method."
 
@@ -170,7 +189,11 @@ class _CSSORun(Run):
         state.calm, state.confirmed = (state.calm + 1, state.confirmed) if small else (0, False)
         if state.calm >= (2 if method.three_iterates else 1):
             state.finished = state.confirmed or method.ks_growth == 1
-            state.ks_rho, state.calm, state.confirmed = min(state.ks_rho * method.ks_growth, 1e12), 0, True
+            state.ks_rho, state.calm, state.confirmed = (
+                min(state.ks_rho * method.ks_growth, 1e12),
+                0,
+                True,
+            )
 
     def _open(self, influence: Floats) -> Floats:
         """Where r and t may differ from zero."""
@@ -199,7 +222,9 @@ class _CSSORun(Run):
             return
         move = method.r_move * r if method.r_move < 1 else 1.0
         floor = np.diag(method.r_floor * np.diag(open_))
-        state.r = r + _best_moves(slopes[0], np.maximum(floor - r, -move).clip(max=0), np.minimum(open_ - r, move))
+        state.r = r + _best_moves(
+            slopes[0], np.maximum(floor - r, -move).clip(max=0), np.minimum(open_ - r, move)
+        )
         t = _best_moves(slopes[1], -bound, bound)
         if method.reset_t:
             t[np.abs((slopes[1] * t).sum(axis=1)) <= _ZERO * bound.max(axis=1)] = 0.0
@@ -213,7 +238,11 @@ def _shares(weights: Floats) -> Floats:
 
 def _fit(t: Floats, bound: Floats) -> Floats:
     """The factor for each row of `t` that brings it within `bound`."""
-    return np.where(t != 0, bound / np.maximum(np.abs(t), 1e-300), 1.0).min(axis=1, keepdims=True).clip(max=1)
+    return (
+        np.where(t != 0, bound / np.maximum(np.abs(t), 1e-300), 1.0)
+        .min(axis=1, keepdims=True)
+        .clip(max=1)
+    )
 
 
 def _best_moves(slopes: Floats, lower: Floats, upper: Floats) -> Floats:

@@ -35,14 +35,25 @@ class Linearisation(NamedTuple):
 class Subspaces:
     """The formulation of section 4. A *side* is one bound of an inequality, as g <= 0."""
 
-    def __init__(self, setting: Setting, natural: bool, omega_weight: float | None, move_limit: float | None) -> None:
-        problem, self._owner, count = setting.problem, setting.partition.owner, len(setting.partition)
+    def __init__(
+        self, setting: Setting, natural: bool, omega_weight: float | None, move_limit: float | None
+    ) -> None:
+        problem, self._owner, count = (
+            setting.problem,
+            setting.partition.owner,
+            len(setting.partition),
+        )
         if count > _MAX_SUBSYSTEMS:
-            raise ModelError(f"CSSO handles {_MAX_SUBSYSTEMS} blocks at most, not {count}. Ask for fewer with blocks=.")
+            raise ModelError(
+                f"CSSO handles {_MAX_SUBSYSTEMS} blocks at most, not {count}. Ask for fewer with blocks=."
+            )
         self._count, self._move_limit, n = count, move_limit, problem.n_variables
         subsystem, equal = subsystem_of_rows(setting), problem.row_lower == problem.row_upper
         live = ~equal & (np.diff(problem.rows.pattern.indptr) > 0)
-        has_upper, has_lower = live & np.isfinite(problem.row_upper), live & np.isfinite(problem.row_lower)
+        has_upper, has_lower = (
+            live & np.isfinite(problem.row_upper),
+            live & np.isfinite(problem.row_lower),
+        )
         first, second = np.flatnonzero(has_upper | has_lower), np.flatnonzero(has_upper & has_lower)
         sides = np.concatenate([first, second])
         self._sign = np.concatenate([np.where(has_upper[first], 1.0, -1.0), -np.ones(len(second))])
@@ -54,14 +65,20 @@ class Subspaces:
         rows = np.concatenate([np.flatnonzero(equal), sides][: 1 + natural])
         self._side_rows = own = np.arange(equal.sum(), len(rows))
         lower, upper = problem.row_lower[rows], problem.row_upper[rows]
-        lower[own[self._sign[: len(own)] > 0]], upper[own[self._sign[: len(own)] < 0]] = -np.inf, np.inf
+        lower[own[self._sign[: len(own)] > 0]], upper[own[self._sign[: len(own)] < 0]] = (
+            -np.inf,
+            np.inf,
+        )
         named = len(rows) - natural * len(second)
         self.formulation = formulation = Formulation(
             replace(problem, rows=problem.rows.take(rows), row_lower=lower, row_upper=upper),
             replace(setting.scaling, rows=setting.scaling.rows[rows]),
             setting.start.copy(),
             [Label(None, np.arange(n), n)],
-            [Label(None, n + rows[:named], named), Label("lower_side", n + rows[named:], len(rows) - named)],
+            [
+                Label(None, n + rows[:named], named),
+                Label("lower_side", n + rows[named:], len(rows) - named),
+            ],
             count,
         )
         formulation.let_move(self._owner, np.arange(n))
@@ -75,8 +92,13 @@ class Subspaces:
         pairs, self._pair = np.unique(p[seen] * count + self._owner[j[seen]], return_inverse=True)
         self._p, self._i = np.divmod(pairs, count)
         self._linear = formulation.rows("cumulative", len(pairs), -np.inf, 0.0)
-        self._slopes, self._limit = formulation.columns("slope", len(self._pair)), formulation.columns("limit", len(pairs))
-        formulation.add_to_rows(self._linear[self._pair], self._slopes, j[seen], shape=Formula(_product))
+        self._slopes, self._limit = (
+            formulation.columns("slope", len(self._pair)),
+            formulation.columns("limit", len(pairs)),
+        )
+        formulation.add_to_rows(
+            self._linear[self._pair], self._slopes, j[seen], shape=Formula(_product)
+        )
         formulation.add_to_rows(self._linear, self._limit, weight=-1.0)
         row_blocks = [subsystem[rows], self._i]
 
@@ -84,12 +106,20 @@ class Subspaces:
         if omega_weight:
             self._omega = formulation.columns("omega", count, bounds=(0.0, np.inf))
             formulation.let_move(np.arange(count), self._omega)
-            formulation.add_to_rows(own, self._omega[subsystem[rows[own]]], weight=-self._sign[: len(own)])
+            formulation.add_to_rows(
+                own, self._omega[subsystem[rows[own]]], weight=-self._sign[: len(own)]
+            )
             formulation.add_to_rows(self._linear, self._omega[self._i], weight=-1.0)
-            formulation.add_terms(Formula(_product), formulation.columns("omega_weight", count, omega_weight), self._omega)
+            formulation.add_terms(
+                Formula(_product),
+                formulation.columns("omega_weight", count, omega_weight),
+                self._omega,
+            )
         if move_limit:
             self._box = [formulation.columns(name, np.arange(n)) for name in ("least", "most")]
-            for name, edge, bounds in zip(("fall", "rise"), self._box, ((0, np.inf), (-np.inf, 0)), strict=True):
+            for name, edge, bounds in zip(
+                ("fall", "rise"), self._box, ((0, np.inf), (-np.inf, 0)), strict=True
+            ):
                 limits = formulation.rows(name, np.arange(n), *bounds)
                 formulation.add_to_rows(limits, np.arange(n))
                 formulation.add_to_rows(limits, edge, weight=-1.0)
@@ -110,15 +140,21 @@ class Subspaces:
         np.maximum.at(influence, (entries.row, self._owner[entries.col]), np.abs(entries.data))
         return Linearisation(x, sides, cumulative, gradient, influence)
 
-    def prescribe(self, columns: Floats, at: Linearisation, r: Floats, t: Floats, s: Floats) -> None:
+    def prescribe(
+        self, columns: Floats, at: Linearisation, r: Floats, t: Floats, s: Floats
+    ) -> None:
         if self._natural:
             own = self._side_block
-            columns[self._allowance] = s[own] * at.sides.clip(min=0) * (1 - r[own, own]) + (1 - s[own]) * t[own, own]
+            columns[self._allowance] = (
+                s[own] * at.sides.clip(min=0) * (1 - r[own, own]) + (1 - s[own]) * t[own, own]
+            )
         p, i = self._p, self._i
         if len(p):
             columns[self._slopes] = slopes = at.gradient[self._slope_at]
             allowed = at.cumulative[p] * s[p] * (1 - r[p, i]) + (1 - s[p]) * t[p, i]
-            constant = at.cumulative[p] - sum_by(self._pair, slopes * at.x[self._slope_at[1]], len(p))
+            constant = at.cumulative[p] - sum_by(
+                self._pair, slopes * at.x[self._slope_at[1]], len(p)
+            )
             columns[self._limit] = allowed - constant
         if self._move_limit:
             reach = self._move_limit * np.abs(at.x) + 0.1
@@ -133,7 +169,9 @@ class Subspaces:
         if self._natural:
             own = multipliers[self._side_rows]
             np.fill_diagonal(price, sum_by(self._side_block, own, self._count))
-            np.fill_diagonal(duty, sum_by(self._side_block, own * at.sides.clip(min=0), self._count))
+            np.fill_diagonal(
+                duty, sum_by(self._side_block, own * at.sides.clip(min=0), self._count)
+            )
         return np.array([s[:, None] * duty, -(1 - s[:, None]) * price])
 
     def relaxation(self, point: Point) -> float:

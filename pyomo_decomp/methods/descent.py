@@ -83,10 +83,20 @@ class Colour:
         left, right = (mine[side] for side in (by_row.T @ by_row).tocoo().coords)
         columns = self._rows.entry_column
         left, right = (side[columns[left] <= columns[right]] for side in (left, right))
-        sides = zip(self._terms.hessian_entries, self._rows.hessian_entries, (columns[left], columns[right]), strict=True)
+        sides = zip(
+            self._terms.hessian_entries,
+            self._rows.hessian_entries,
+            (columns[left], columns[right]),
+            strict=True,
+        )
         first, second = (self._position[np.concatenate(side)] for side in sides)
         inside = np.flatnonzero((first >= 0) & (second >= 0))
-        return left, right, inside, upper_triangle(first[inside], second[inside], len(self.variables))
+        return (
+            left,
+            right,
+            inside,
+            upper_triangle(first[inside], second[inside], len(self.variables)),
+        )
 
     def hessian(self, x: Floats) -> sp.csr_array:
         """The lower triangle, always with one pattern and a full diagonal."""
@@ -96,7 +106,9 @@ class Colour:
             (_, slope, curvature), partials = self._penalties(x), self._rows.partials(x)
             outer = curvature[self._rows.entry_function[left]] * partials[left] * partials[right]
             parts += self._rows.hessian(x, slope), outer
-        return assemble(np.concatenate([np.concatenate(parts)[inside], np.zeros(len(self.variables))]))
+        return assemble(
+            np.concatenate([np.concatenate(parts)[inside], np.zeros(len(self.variables))])
+        )
 
 
 def colours(problem: Problem, owner: Ints, penalty: RowPenalty | None = None) -> list[Colour]:
@@ -104,12 +116,16 @@ def colours(problem: Problem, owner: Ints, penalty: RowPenalty | None = None) ->
     patterns = sp.vstack([problem.terms.pattern, problem.rows.pattern], "csr")
     colour = colouring((members(owner, int(owner.max()) + 1) @ patterns.T).tocsr())[owner]
     groups = (np.flatnonzero(colour == number) for number in np.unique(colour))
-    return [Colour(problem, g, np.unique(owner[g], return_inverse=True)[1], penalty) for g in groups]
+    return [
+        Colour(problem, g, np.unique(owner[g], return_inverse=True)[1], penalty) for g in groups
+    ]
 
 
 def projected(gradient: Floats, x: Floats, lower: Floats, upper: Floats) -> Floats:
     """The gradient, less what pushes against an active bound."""
-    return np.where(((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)), 0.0, gradient)
+    return np.where(
+        ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)), 0.0, gradient
+    )
 
 
 class NewtonDescent:
@@ -145,7 +161,9 @@ class NewtonDescent:
                 length[poor] /= 2
             else:
                 reached = colour.merit(x, np.where(poor[block], values, trial))
-            moving &= ~poor & (max_by(block, (trial - values) / (1 + np.abs(values)), colour.count) > _ROUNDING)
+            moving &= ~poor & (
+                max_by(block, (trial - values) / (1 + np.abs(values)), colour.count) > _ROUNDING
+            )
             merit = reached
 
     def _direction(self, x: Floats, slope: Floats, held: np.ndarray, size: Floats) -> Floats:
@@ -159,7 +177,11 @@ class NewtonDescent:
         base = data[diagonal] + held
         # The least shift keeps a flat block's step within about a million times its variables.
         scale = max_by(block, base, colour.count)
-        shift = 1e-14 * scale + 1e-6 * size / (1 + max_by(block, x[colour.variables], colour.count)) + 1e-300
+        shift = (
+            1e-14 * scale
+            + 1e-6 * size / (1 + max_by(block, x[colour.variables], colour.count))
+            + 1e-300
+        )
         for _ in range(_HALVINGS):
             data[diagonal] = base + shift[block]
             if self._factors.factor(data) == len(base):
@@ -169,7 +191,9 @@ class NewtonDescent:
         return -slope
 
 
-def line_searches(colour: Colour, x: Floats, probe: Floats, overshoot: float = 1.0) -> tuple[Floats, Floats]:
+def line_searches(
+    colour: Colour, x: Floats, probe: Floats, overshoot: float = 1.0
+) -> tuple[Floats, Floats]:
     """One derivative-free parabolic search on each one-variable block.
 
     It steps `overshoot` times as far as the vertex, which below 2 still descends.
@@ -194,12 +218,18 @@ def line_searches(colour: Colour, x: Floats, probe: Floats, overshoot: float = 1
     for move, merit in ((0.0, here), (near, at_near), (far, at_far)):
         value, best = np.where(merit < best, start + move, value), np.minimum(merit, best)
     x[colour.variables] = value
-    probe[colour.variables] = np.maximum(np.maximum(np.abs(value - start), h / 8), _SMALLEST_PROBE * (1 + np.abs(value)))
+    probe[colour.variables] = np.maximum(
+        np.maximum(np.abs(value - start), h / 8), _SMALLEST_PROBE * (1 + np.abs(value))
+    )
     return here, best
 
 
 def accelerated(
-    anderson: Anderson, before: Floats, after: Floats, sizes: Floats, settle: Callable[[Floats], tuple[Floats, float]]
+    anderson: Anderson,
+    before: Floats,
+    after: Floats,
+    sizes: Floats,
+    settle: Callable[[Floats], tuple[Floats, float]],
 ) -> Floats:
     """A point at least as good as a sweep's result: Anderson's, or one further along the sweep.
 

@@ -57,9 +57,13 @@ class _DualRun(ExchangeRun):
         # z = v there, and only shortens the step, so the safeguarded form leaves it out.
         present = np.bincount(rows.row, minlength=len(rows.tie))
         self._parties = rows.has_slack + (present if method.safeguarded else len(setting.partition))
-        entries = rows.sign * self.formulation.start[self.copies.link][rows.link] * method.safeguarded
+        entries = (
+            rows.sign * self.formulation.start[self.copies.link][rows.link] * method.safeguarded
+        )
         values = np.concatenate([entries, -rows.clip(rows.by_row(entries))])
-        self.initialise(values, rows.multipliers_for(self.copies.known_multipliers()), 1 / method.rho)
+        self.initialise(
+            values, rows.multipliers_for(self.copies.known_multipliers()), 1 / method.rho
+        )
         self._disagreement = 0.0
 
     def prescribe(self, columns: Floats) -> None:

@@ -10,7 +10,14 @@ from pyomo_decomp.methods.base import Iterate, Rounds, Run, SearchingMethod, Set
 from pyomo_decomp.methods.copies import Copies
 from pyomo_decomp.methods.safeguards import Exchange, Safeguards, Watch
 from pyomo_decomp.status import Stop
-from pyomo_decomp.subproblems.team import MAX_STIFFENINGS, STIFFENING, Point, Resources, Team, could_be_too_soft
+from pyomo_decomp.subproblems.team import (
+    MAX_STIFFENINGS,
+    STIFFENING,
+    Point,
+    Resources,
+    Team,
+    could_be_too_soft,
+)
 
 # A search starts with weaker penalties, or they would hold each block near its start.
 _EXPLORATION = 0.05
@@ -51,7 +58,9 @@ class ExchangeRun(Run):
             penalties *= _EXPLORATION if self._method.starts > 1 else 1.0
         self._guards = Safeguards(self.value_tie, self.multiplier_tie, size, self.setting.tol)
         point, watch = Point.initial(self.formulation), self._guards.new_watch(penalties)
-        self.state = _State(values, multipliers, penalties, point, watch, np.zeros(len(multipliers)))
+        self.state = _State(
+            values, multipliers, penalties, point, watch, np.zeros(len(multipliers))
+        )
         self.prescribe(self.formulation.start)
 
     @abstractmethod
@@ -94,8 +103,12 @@ class ExchangeRun(Run):
                 primal, dual = largest(gap), self.dual_residual(before)
                 self._advance(before, gap, dual)
             typical = float(np.exp(np.log(before.penalty).mean())) if len(before.penalty) else 0.0
-            yield Iterate(*copies.assemble(state.point), primal, dual, typical, copies.mismatch(state.point))
-        return self.verdict() if len(copies.link) else "The blocks share nothing, and each is solved."
+            yield Iterate(
+                *copies.assemble(state.point), primal, dual, typical, copies.mismatch(state.point)
+            )
+        return (
+            self.verdict() if len(copies.link) else "The blocks share nothing, and each is solved."
+        )
 
     def _advance(self, before: Exchange, gap: Floats, dual: float) -> None:
         state = self.state
@@ -112,7 +125,12 @@ class ExchangeRun(Run):
     def _retry_stiffer(self, before: Exchange) -> None:
         state = self.state
         if state.watch.anderson.extrapolated:
-            state.values, state.multipliers = np.split(state.watch.anderson.retreat(), [len(before.values)])
+            state.values, state.multipliers = np.split(
+                state.watch.anderson.retreat(), [len(before.values)]
+            )
             return
         state.values, state.penalty = before.values, STIFFENING * before.penalty
-        state.watch, state.stiffenings = self._guards.new_watch(state.penalty), state.stiffenings + 1
+        state.watch, state.stiffenings = (
+            self._guards.new_watch(state.penalty),
+            state.stiffenings + 1,
+        )

@@ -64,7 +64,11 @@ def find_states(reading: Reading, given: Any) -> StateSystem:
         rows = rows[matched := maximum_bipartite_matching(slopes, "column") >= 0]
         # A design variable tends to be in the objective; a state tends to enter linearly.
         cost = 1.0 + 4 * _in(problem.terms.entry_column, problem) + _curved(problem.rows, problem)
-        states = np.sort(min_weight_full_bipartite_matching(slopes[matched].sign() * cost)[1]) if len(rows) else rows
+        states = (
+            np.sort(min_weight_full_bipartite_matching(slopes[matched].sign() * cost)[1])
+            if len(rows)
+            else rows
+        )
     else:
         states = variable_columns(reading, "states", given)
         row_of_state = maximum_bipartite_matching(slopes[:, states].tocsr(), "row")
@@ -116,7 +120,9 @@ class ImplicitBlock(Colour):
         return self._explicit.merit(x, x[self._explicit.variables])
 
     def _basis(self, x: Floats) -> Floats:
-        return np.vstack([np.eye(len(self.variables)), self.system.sensitivities(x, self.variables)])
+        return np.vstack(
+            [np.eye(len(self.variables)), self.system.sensitivities(x, self.variables)]
+        )
 
     def gradient(self, x: Floats) -> Floats:
         """Equation (36)."""
@@ -134,7 +140,11 @@ class ImplicitBlock(Colour):
         return sp.csr_array((reduced[below], below[1], np.cumsum(range(size + 1))), (size, size))
 
 
-def implicit_blocks(problem: Problem, owner: Ints, penalty: RowPenalty, system: StateSystem) -> list[Colour]:
+def implicit_blocks(
+    problem: Problem, owner: Ints, penalty: RowPenalty, system: StateSystem
+) -> list[Colour]:
     design = np.setdiff1d(np.arange(len(owner)), system.states)
     groups = (design[owner[design] == block] for block in np.unique(owner[design]))
-    return [ImplicitBlock(problem, g, np.zeros(len(g), int), penalty, system=system) for g in groups]
+    return [
+        ImplicitBlock(problem, g, np.zeros(len(g), int), penalty, system=system) for g in groups
+    ]

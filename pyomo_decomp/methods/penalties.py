@@ -90,7 +90,10 @@ class InteriorPenalty(SearchingMethod):
         values, live = problem.rows.values(setting.start), np.diff(problem.rows.pattern.indptr) > 0
         for fault, rows in (
             ("is an equality", problem.row_lower == problem.row_upper),
-            ("is not strictly satisfied at the start", (values <= problem.row_lower) | (values >= problem.row_upper)),
+            (
+                "is not strictly satisfied at the start",
+                (values <= problem.row_lower) | (values >= problem.row_upper),
+            ),
         ):
             for row in np.flatnonzero(rows & live)[:1]:
                 raise ModelError(
@@ -126,7 +129,12 @@ class _PenaltyRun(RelaxationRun):
         super().__init__(method, replace(setting, multipliers=None), method.r)
 
     def _strength(self, rows: Ints | slice) -> Floats:
-        return self.state.r * self.weight[rows] * self.objective_size / self.row_size[rows] ** self.power
+        return (
+            self.state.r
+            * self.weight[rows]
+            * self.objective_size
+            / self.row_size[rows] ** self.power
+        )
 
     def _excess(self, values: Floats, rows: Ints | slice) -> Floats:
         return values - np.clip(values, self.problem.row_lower[rows], self.problem.row_upper[rows])
@@ -138,7 +146,9 @@ class _PenaltyRun(RelaxationRun):
         if not (self.method.safeguarded and self.order and len(previous)):
             return here
         ratio = self.method.c**self.order
-        x[:] = min(map(self.settle, (here + (here - previous) / ratio, here)), key=lambda pair: pair[1])[0]
+        x[:] = min(
+            map(self.settle, (here + (here - previous) / ratio, here)), key=lambda pair: pair[1]
+        )[0]
         return self.problem.clip(here + (here - previous) / (ratio - 1))
 
     def formulate(self) -> None:
@@ -154,7 +164,9 @@ class _PenaltyRun(RelaxationRun):
         if largest(self.problem.excess(values)) <= enough:
             kink = "" if self.smooth else " The blocks may have stopped at a kink of the penalty."
             if not self.method.safeguarded or state.sweeps == 1:
-                state.verdict = f"The violation is below the tolerance, which ends the method.{kink}"
+                state.verdict = (
+                    f"The violation is below the tolerance, which ends the method.{kink}"
+                )
         elif state.r > 1e15:
             state.verdict = "The penalty cannot grow further."
         else:
@@ -227,7 +239,10 @@ class _InverseBarrier(_PenaltyRun):
         super().formulate()
         formulation, rows = self.formulation, self.relaxed
         lower, upper = self.problem.row_lower[rows], self.problem.row_upper[rows]
-        inside = [side + sign * _POLE_MARGIN * np.nan_to_num(1 + abs(side), posinf=0) for side, sign in ((lower, 1), (upper, -1))]
+        inside = [
+            side + sign * _POLE_MARGIN * np.nan_to_num(1 + abs(side), posinf=0)
+            for side, sign in ((lower, 1), (upper, -1))
+        ]
         level = self.row_variables("level", -1.0, (inside[0], inside[1]))
         formulation.start[level] = self.problem.rows.values(self.setting.start)[rows]
         zero = np.zeros(self.problem.n_rows)
@@ -235,11 +250,15 @@ class _InverseBarrier(_PenaltyRun):
         for family, side, sign in (("upper_limit", upper, 1.0), ("lower_limit", lower, -1.0)):
             has = np.isfinite(side)
             limit = formulation.columns(family, self.problem.n_variables + rows[has], side[has])
-            formulation.add_terms(Formula(_inverse), level[has], limit, self._penalty[has], weight=sign)
+            formulation.add_terms(
+                Formula(_inverse), level[has], limit, self._penalty[has], weight=sign
+            )
 
     def penalty(self, values: Floats, rows: Ints | slice) -> tuple[Floats, Floats, Floats]:
         r = self._strength(rows)
-        room = np.array([self.problem.row_upper[rows] - values, values - self.problem.row_lower[rows]])
+        room = np.array(
+            [self.problem.row_upper[rows] - values, values - self.problem.row_lower[rows]]
+        )
         with np.errstate(divide="ignore"):
             up, down = 1 / np.where(r > 0, room.clip(min=0), np.inf)
         return r * (up + down), r * (up**2 - down**2), 2 * r * (up**3 + down**3)
@@ -247,7 +266,9 @@ class _InverseBarrier(_PenaltyRun):
     def update(self, values: Floats, estimate: Floats) -> None:
         state = self.state
         barrier = float(self.penalty(values, slice(None))[0].sum())
-        enough = self.setting.tol * (min(1.0, self.objective_size) / 100 if self.method.safeguarded else 1)
+        enough = self.setting.tol * (
+            min(1.0, self.objective_size) / 100 if self.method.safeguarded else 1
+        )
         if barrier <= enough or state.r < 1e-24:
             state.verdict = "The barrier term is below the tolerance, which ends the method."
         state.r, state.multipliers = state.r / self.method.c, estimate

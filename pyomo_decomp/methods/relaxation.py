@@ -15,12 +15,26 @@ import numpy as np
 from pyomo_decomp.algebra.arrays import Floats, Ints, entry_rows, largest, max_by
 from pyomo_decomp.methods.anderson import Anderson
 from pyomo_decomp.methods.base import Iterate, Rounds, Run, SearchingMethod, Setting
-from pyomo_decomp.methods.descent import NewtonDescent, accelerated, colours, line_searches, projected
+from pyomo_decomp.methods.descent import (
+    NewtonDescent,
+    accelerated,
+    colours,
+    line_searches,
+    projected,
+)
 from pyomo_decomp.methods.implicit import StateSystem, implicit_blocks
 from pyomo_decomp.methods.sdm import first_probe, spent
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.subproblems.formulation import Formulation
-from pyomo_decomp.subproblems.team import MAX_STIFFENINGS, STIFFENING, Point, Resources, Team, could_be_too_soft, in_turn
+from pyomo_decomp.subproblems.team import (
+    MAX_STIFFENINGS,
+    STIFFENING,
+    Point,
+    Resources,
+    Team,
+    could_be_too_soft,
+    in_turn,
+)
 
 _SEARCH_SWEEPS = 3
 _MAX_INNER_SWEEPS = 40
@@ -54,24 +68,38 @@ class RelaxationRun(Run):
     exact_multipliers = True
 
     def __init__(
-        self, method: SearchingMethod, setting: Setting, r: float, inner: str = "blocks", system: StateSystem | None = None
+        self,
+        method: SearchingMethod,
+        setting: Setting,
+        r: float,
+        inner: str = "blocks",
+        system: StateSystem | None = None,
     ) -> None:
         self.setting, self._method, self._inner, self._system = setting, method, inner, system
         n, owner, start = setting.problem.n_variables, setting.partition.owner, setting.start.copy()
-        self.formulation = formulation = Formulation.of(setting.problem, setting.scaling, start, len(setting.partition))
+        self.formulation = formulation = Formulation.of(
+            setting.problem, setting.scaling, start, len(setting.partition)
+        )
         design = np.arange(n)
         if system:
             design = self._set_states_aside(system)
         formulation.let_move(owner[design], design)
         self.problem = problem = formulation.problem
-        self._design, self._subjects = design, np.concatenate([label.subjects for label in formulation.row_labels])
+        self._design, self._subjects = (
+            design,
+            np.concatenate([label.subjects for label in formulation.row_labels]),
+        )
 
         self.relaxed = np.flatnonzero(np.diff(problem.rows.pattern.indptr))
         self.relaxed = np.setdiff1d(self.relaxed, system.rows) if system else self.relaxed
         jacobian = problem.rows.jacobian(start)
-        reach = max_by(entry_rows(jacobian), jacobian.data * setting.sizes[jacobian.indices], problem.n_rows)
+        reach = max_by(
+            entry_rows(jacobian), jacobian.data * setting.sizes[jacobian.indices], problem.n_rows
+        )
         # With these units, a penalty of one weighs each row about as much as the objective.
-        self.row_size = np.where(reach > 0, reach, 1.0) if method.safeguarded else np.ones(problem.n_rows)
+        self.row_size = (
+            np.where(reach > 0, reach, 1.0) if method.safeguarded else np.ones(problem.n_rows)
+        )
         self.objective_size = setting.objective_size if method.safeguarded else 1.0
         self.weight = np.zeros(problem.n_rows)
         self.weight[self.relaxed] = 1.0
@@ -90,7 +118,9 @@ class RelaxationRun(Run):
         system.solve(formulation.start)
         problem = formulation.problem
         bounded = states[np.isfinite(problem.lower[states]) | np.isfinite(problem.upper[states])]
-        rows = formulation.rows("state_bounds", bounded, problem.lower[bounded], problem.upper[bounded])
+        rows = formulation.rows(
+            "state_bounds", bounded, problem.lower[bounded], problem.upper[bounded]
+        )
         formulation.add_to_rows(rows, bounded)
         lower, upper = problem.lower.copy(), problem.upper.copy()
         lower[states], upper[states] = -np.inf, np.inf
@@ -99,11 +129,15 @@ class RelaxationRun(Run):
             formulation.let_move(np.full(len(states), block), states)
         return np.setdiff1d(np.arange(len(owner)), states)
 
-    def row_variables(self, family: str, sign: float, bounds: tuple[Floats | float, Floats | float]) -> Ints:
+    def row_variables(
+        self, family: str, sign: float, bounds: tuple[Floats | float, Floats | float]
+    ) -> Ints:
         """A variable in each relaxed row, which every block with that row in its potential set moves."""
         formulation, rows = self.formulation, self.relaxed
         start = np.clip(0.0, *bounds)
-        columns = formulation.columns(family, self._subjects[rows], start, bounds, formulation.scaling.rows[rows])
+        columns = formulation.columns(
+            family, self._subjects[rows], start, bounds, formulation.scaling.rows[rows]
+        )
         formulation.add_to_rows(rows, columns, weight=sign)
         formulation.let_move(self.potential[0], columns[self.potential[1]])
         return columns
@@ -157,9 +191,14 @@ class RelaxationRun(Run):
             state.sweeps += 1
             values = self.problem.rows.values(x)
             estimate, gradient = self._stationarity(x, values)
-            reported, y = x.copy(), estimate[: setting.problem.n_rows] if self.exact_multipliers else None
+            reported, y = (
+                x.copy(),
+                estimate[: setting.problem.n_rows] if self.exact_multipliers else None,
+            )
             minimised = self._inner_loop_done(x, estimate, gradient, moved)
-            if minimised or (self._method.safeguarded and len(self.relaxed) and state.sweeps >= _MAX_INNER_SWEEPS):
+            if minimised or (
+                self._method.safeguarded and len(self.relaxed) and state.sweeps >= _MAX_INNER_SWEEPS
+            ):
                 state.exhausted = not minimised
                 self.update(values, estimate)
                 reported = self.limit(x)
@@ -186,7 +225,9 @@ class RelaxationRun(Run):
                 return implicit_blocks(problem, owner, self.penalty, self._system)
             return colours(problem, owner, self.penalty)
 
-        searches = split(np.arange(len(owner))) if self._inner in ("sdm-direct", "sdm-hybrid") else []
+        searches = (
+            split(np.arange(len(owner))) if self._inner in ("sdm-direct", "sdm-hybrid") else []
+        )
         descents = [NewtonDescent(colour, resources.pool.deadline) for colour in split(owner)]
         goal = self.inner_tolerance() / max(self.setting.scaling.objective, 1.0) / 100
 
@@ -200,7 +241,9 @@ class RelaxationRun(Run):
                 for descent in descents:
                     descent.minimise(x, goal, 1e-4, 50)
             used = [*searches, *(descent.colour for descent in descents)]
-            resources.charge(np.arange(len(self.setting.partition)), time.perf_counter() - began, spent(used))
+            resources.charge(
+                np.arange(len(self.setting.partition)), time.perf_counter() - began, spent(used)
+            )
 
         return by_descent
 

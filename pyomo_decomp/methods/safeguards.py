@@ -60,14 +60,18 @@ class Safeguards:
     def new_watch(self, penalty: Floats) -> Watch:
         return Watch(np.zeros((2, len(self.size))), self.by_tie(penalty))
 
-    def after_sweep(self, watch: Watch, before: Exchange, now: Exchange, gap: Floats, nested: bool) -> None:
+    def after_sweep(
+        self, watch: Watch, before: Exchange, now: Exchange, gap: Floats, nested: bool
+    ) -> None:
         """Turn the sweep's result `now` into the next sweep's start.
 
         With `nested`, the multipliers change only when an inner loop ends.
         """
         penalty, split = self.by_tie(now.penalty), len(now.values)
         # In this norm, ADMM's residual never grows on a convex problem.
-        metric = np.concatenate([penalty[self.value_tie] ** 0.5, penalty[self.multiplier_tie] ** -0.5])
+        metric = np.concatenate(
+            [penalty[self.value_tie] ** 0.5, penalty[self.multiplier_tie] ** -0.5]
+        )
         start, image = (np.concatenate([e.values, e.multipliers]) for e in (before, now))
         change = metric * (image - start)
         residual = float(np.linalg.norm(change))
@@ -80,17 +84,26 @@ class Safeguards:
             watch.plain_rounds, watch.reach = 2, max(watch.reach / 4, _REACH[0])
             return
         if watch.anderson.extrapolated:
-            watch.reach = min(watch.reach * (2 if residual <= 1.01 * watch.best_residual else 1), _REACH[1])
-        watch.best_residual = min(residual, watch.best_residual if watch.anderson.extrapolated else np.inf)
+            watch.reach = min(
+                watch.reach * (2 if residual <= 1.01 * watch.best_residual else 1), _REACH[1]
+            )
+        watch.best_residual = min(
+            residual, watch.best_residual if watch.anderson.extrapolated else np.inf
+        )
         if not nested and residual > 0:
             shares = np.split((change / residual) ** 2, [split])
-            watch.movement += [sum_by(tie, share, len(self.size)) for tie, share in zip((self.value_tie, self.multiplier_tie), shares, strict=True)]
+            watch.movement += [
+                sum_by(tie, share, len(self.size))
+                for tie, share in zip((self.value_tie, self.multiplier_tie), shares, strict=True)
+            ]
             if self._window_closes(watch, now, gap, residual):
                 return
         if watch.plain_rounds:
             watch.plain_rounds -= 1
             watch.anderson.forget()
-        now.values, now.multipliers = np.split(watch.anderson.advance(start, image, metric, watch.reach), [split])
+        now.values, now.multipliers = np.split(
+            watch.anderson.advance(start, image, metric, watch.reach), [split]
+        )
 
     def _window_closes(self, watch: Watch, now: Exchange, gap: Floats, residual: float) -> bool:
         """At the end of a slow window, balance each tie's primal and dual residuals."""
@@ -106,7 +119,7 @@ class Safeguards:
         if progress < _GOOD_PROGRESS:
             return False
         balance = np.sqrt(primal / dual)
-        factor = np.clip(balance ** 0.7, 0.1, 10.0)
+        factor = np.clip(balance**0.7, 0.1, 10.0)
         if watch.poor_windows >= 2:
             # Balanced yet going nowhere: the penalty is too weak for a non-convex block.
             factor *= np.where(balance > 0.3, 2.0, 1.0)
@@ -134,4 +147,7 @@ class Safeguards:
         if not 10 * self.tol < 0.8 * watch.mark_gap < scaled[worst]:
             watch.mark_gap, watch.mark_penalty = float(scaled[worst]), penalty
         elif penalty[worst] > _FUTILE_GROWTH * watch.mark_penalty[worst]:
-            raise Stop(Status.infeasible, "Each block is feasible by itself, but no penalty makes them agree.")
+            raise Stop(
+                Status.infeasible,
+                "Each block is feasible by itself, but no penalty makes them agree.",
+            )

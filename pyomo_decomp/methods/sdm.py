@@ -10,7 +10,14 @@ from pyomo_decomp.algebra.arrays import Floats, largest, sum_by
 from pyomo_decomp.errors import ModelError
 from pyomo_decomp.methods.anderson import Anderson
 from pyomo_decomp.methods.base import Iterate, Method, Rounds, Run, Setting
-from pyomo_decomp.methods.descent import Colour, NewtonDescent, accelerated, colours, line_searches, projected
+from pyomo_decomp.methods.descent import (
+    Colour,
+    NewtonDescent,
+    accelerated,
+    colours,
+    line_searches,
+    projected,
+)
 from pyomo_decomp.structure.incidence import column_components
 from pyomo_decomp.subproblems.formulation import Formulation
 from pyomo_decomp.subproblems.team import Point, Resources, Team, in_turn
@@ -110,7 +117,9 @@ class _SpaceDecomposition(Run):
                 f"SDMP(inner='{method.name}') to keep it as the inner loop."
             )
         self.formulation = own_variables(setting)
-        self.state = _State(Point.initial(self.formulation), first_probe(setting.start), type(method) is not SDM)
+        self.state = _State(
+            Point.initial(self.formulation), first_probe(setting.start), type(method) is not SDM
+        )
 
     @cached_property
     def _coordinates(self) -> list[Colour]:
@@ -135,18 +144,28 @@ class _SpaceDecomposition(Run):
             elif searched:
                 self._search()
             else:
-                descents = descents or [NewtonDescent(c, resources.pool.deadline) for c in colours(problem, self._owner)]
+                descents = descents or [
+                    NewtonDescent(c, resources.pool.deadline) for c in colours(problem, self._owner)
+                ]
                 self._descend(descents)
             if not team:
                 used = self._coordinates if searched else [descent.colour for descent in descents]
-                resources.charge(np.arange(len(self._setting.partition)), time.perf_counter() - began, spent(used))
+                resources.charge(
+                    np.arange(len(self._setting.partition)),
+                    time.perf_counter() - began,
+                    spent(used),
+                )
             measure = largest((x - before) / (np.abs(x) + 1))
             if self._method.safeguarded:
                 state.finished = measure == 0 and searched == state.searching
                 if len(descents) != 1:
-                    x[:] = accelerated(state.anderson, before, x.copy(), self._setting.sizes, self._settle)
+                    x[:] = accelerated(
+                        state.anderson, before, x.copy(), self._setting.sizes, self._settle
+                    )
             elif not (searched and isinstance(self._method, HybridSDM)):
-                measure = measure if self._method.criterion == "III" else self._gradient_measure(searched)
+                measure = (
+                    measure if self._method.criterion == "III" else self._gradient_measure(searched)
+                )
                 state.finished = measure <= self._setting.tol
             yield Iterate(x.copy(), np.zeros(problem.n_rows), 0.0, measure, 0.0)
         if self._method.safeguarded:
@@ -166,7 +185,9 @@ class _SpaceDecomposition(Run):
     def _search(self) -> None:
         state, x, method = self.state, self.state.point.values, self._method
         merits = np.empty((2, len(x)))
-        overshoot = method.overshoot if isinstance(method, DirectSDM) and not method.safeguarded else 1.0
+        overshoot = (
+            method.overshoot if isinstance(method, DirectSDM) and not method.safeguarded else 1.0
+        )
         for colour in self._coordinates:
             merits[:, colour.variables] = line_searches(colour, x, state.probe, overshoot)
         if not isinstance(method, HybridSDM):
@@ -179,9 +200,15 @@ class _SpaceDecomposition(Run):
             done = old / new < method.switch * first / second
         done |= old - new <= method.switch * largest(first - second)
         if not positive.all() and done[positive].all():
-            done = positive | (np.abs(self._differences()) < method.switch) | (method.safeguarded & done)
+            done = (
+                positive
+                | (np.abs(self._differences()) < method.switch)
+                | (method.safeguarded & done)
+            )
         # The safeguarded form does not wait for a search that crawls.
-        state.searching = not done.all() and not (method.safeguarded and len(state.anderson.images) > 8)
+        state.searching = not done.all() and not (
+            method.safeguarded and len(state.anderson.images) > 8
+        )
 
     def _differences(self) -> Floats:
         x, slopes = self.state.point.values, np.empty(self._problem.n_variables)
@@ -189,7 +216,9 @@ class _SpaceDecomposition(Run):
             start = x[colour.variables]
             delta = _DELTA * (1 + np.abs(start))
             delta = np.where(start + delta <= colour.upper, delta, -delta)
-            slopes[colour.variables] = (colour.merit(x, start + delta) - colour.merit(x, start)) / delta
+            slopes[colour.variables] = (
+                colour.merit(x, start + delta) - colour.merit(x, start)
+            ) / delta
         return projected(slopes, x, self._problem.lower, self._problem.upper)
 
     def _gradient_measure(self, searched: bool) -> float:

@@ -103,7 +103,11 @@ class MultiplierRun(RelaxationRun):
     def penalty(self, values: Floats, rows: Ints | slice) -> tuple[Floats, Floats, Floats]:
         multipliers, r = self.state.multipliers[rows], self.state.r * self._unit[rows]
         residual, active = self._residual(values, rows)
-        return _augmented(residual, multipliers, r), active * (multipliers + 2 * r * residual), 2 * r * active
+        return (
+            _augmented(residual, multipliers, r),
+            active * (multipliers + 2 * r * residual),
+            2 * r * active,
+        )
 
     def inner_tolerance(self) -> float:
         return self.method.inner_tol or self.setting.tol
@@ -122,7 +126,9 @@ class MultiplierRun(RelaxationRun):
             growth = method.c if violation < 0.9 * state.violation else method.c**2
         else:
             # The inner loop is the slow one, and a smaller penalty eases it.
-            growth = 1 / method.c if state.sweeps > 10 and violation < 0.1 * state.violation else 1.0
+            growth = (
+                1 / method.c if state.sweeps > 10 and violation < 0.1 * state.violation else 1.0
+            )
         if method.safeguarded and violation < 1e-3 * self.setting.tol:
             growth = 1.0
         state.r, state.violation = min(growth * state.r, method.r_max), violation

@@ -51,7 +51,11 @@ class _SequentialRun(Run):
 
     def rounds(self, resources: Resources) -> Rounds:
         state, method, problem = self.state, self._method, self._setting.problem
-        team = Team(self.formulation, resources, in_turn(self.formulation) if method.order == "gauss-seidel" else None)
+        team = Team(
+            self.formulation,
+            resources,
+            in_turn(self.formulation) if method.order == "gauss-seidel" else None,
+        )
         while not state.finished:
             before = state.point.values.copy()
             solve_subsystems(team, state.point)
@@ -81,4 +85,6 @@ def solve_subsystems(team: Team, point: Point) -> None:
         if stop.status is not Status.infeasible:
             raise
         cause = stop.cause.replace("by itself", "with the other blocks held still")
-        raise replace(stop, status=Status.block_failed, cause=f"A subproblem is infeasible. {cause}") from None
+        raise replace(
+            stop, status=Status.block_failed, cause=f"A subproblem is infeasible. {cause}"
+        ) from None

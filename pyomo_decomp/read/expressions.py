@@ -194,7 +194,9 @@ class Collector:
                 split = 2 + shape.n_variables
                 table = np.array(flat, float).reshape(-1, split + shape.n_constants).T.copy()
                 function, columns = table[0].astype(int), table[2:split].astype(int)
-                groups.append(Group(shape, function, table[1].copy(), columns, table[split:].copy()))
+                groups.append(
+                    Group(shape, function, table[1].copy(), columns, table[split:].copy())
+                )
         return Functions(tuple(groups), np.array(offset, float), len(self._variables))
 
 

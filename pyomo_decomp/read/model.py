@@ -6,8 +6,8 @@ from itertools import count, repeat
 from typing import Any
 
 import numpy as np
-from pyomo.common.gc_manager import PauseGC
 from pyomo.common.errors import PyomoException
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base import Constraint, Objective, Suffix
 from pyomo.core.base.suffix import SuffixFinder
 from pyomo.core.expr import EqualityExpression, InequalityExpression, is_potentially_variable
@@ -119,7 +119,9 @@ def _read_rows(constraints: list[Any], rows: Collector) -> Floats:
     for index, constraint in enumerate(constraints):
         try:
             relation, row = constraint.expr, repeat(index).__next__
-            if relation.__class__ in _TWO_SIDED and all(map(is_potentially_variable, relation.args)):
+            if relation.__class__ in _TWO_SIDED and all(
+                map(is_potentially_variable, relation.args)
+            ):
                 # What Pyomo would give, without the cost of building lhs - rhs.
                 offset = rows.add(relation.args[0], row) + rows.add(relation.args[1], row, -1.0)
                 table += offset, _TWO_SIDED[relation.__class__], 0.0

@@ -36,7 +36,11 @@ def entries(block: object, given: Any) -> list[Any]:
 
 def name_of(entry: Any) -> str:
     """The name by which a component or slice is found again, also in a clone."""
-    return entry.name if isinstance(entry, ComponentBase) else str(entry if isinstance(entry, str) else ComponentUID(entry))
+    return (
+        entry.name
+        if isinstance(entry, ComponentBase)
+        else str(entry if isinstance(entry, str) else ComponentUID(entry))
+    )
 
 
 class _Finder:

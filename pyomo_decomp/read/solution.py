@@ -23,12 +23,19 @@ def load_solution(reading: Reading, x: Floats, multipliers: Floats, reduced_cost
         suffix.update(values)
 
 
-def attach_solution(results: Any, reading: Reading, x: Floats, multipliers: Floats, reduced_cost: Floats) -> None:
+def attach_solution(
+    results: Any, reading: Reading, x: Floats, multipliers: Floats, reduced_cost: Floats
+) -> None:
     """Put the solution in Pyomo `results`, for `model.solutions.load_from`."""
     solution, symbols = results.solution.add(), SymbolMap()
-    solution.status = SolutionStatus.optimal if check_optimal_termination(results) else SolutionStatus.bestSoFar
+    solution.status = (
+        SolutionStatus.optimal if check_optimal_termination(results) else SolutionStatus.bestSoFar
+    )
     entries = {}
-    for table, components in ((solution.variable, reading.variables), (solution.constraint, reading.constraints)):
+    for table, components in (
+        (solution.variable, reading.variables),
+        (solution.constraint, reading.constraints),
+    ):
         for component in components:
             symbols.addSymbol(component, component.name)
             entries[id(component)] = table.setdefault(component.name, {})
@@ -36,11 +43,15 @@ def attach_solution(results: Any, reading: Reading, x: Floats, multipliers: Floa
         entries[id(variable)]["Value"] = value
     for suffix, values in _imports(reading, multipliers, reduced_cost):
         for component, value in values:
-            entries[id(component)]["Dual" if suffix.local_name == "dual" else suffix.local_name] = value
+            entries[id(component)]["Dual" if suffix.local_name == "dual" else suffix.local_name] = (
+                value
+            )
     results._smap = symbols
 
 
-def _imports(reading: Reading, multipliers: Floats, reduced_cost: Floats) -> Iterator[tuple[Any, list[tuple[Any, float]]]]:
+def _imports(
+    reading: Reading, multipliers: Floats, reduced_cost: Floats
+) -> Iterator[tuple[Any, list[tuple[Any, float]]]]:
     problem = reading.problem
     for name, components, values, defined in (
         ("dual", reading.constraints, -multipliers, np.ones(problem.n_rows, bool)),

@@ -34,7 +34,9 @@ def usable_start(problem: Problem, given: Floats) -> Floats:
     for attempt in range(_TRIES):
         suspect = np.zeros(len(x), bool)
         for functions in (problem.terms, problem.rows):
-            suspect[functions.entry_column[undefined(functions, x)[functions.entry_function]]] = True
+            suspect[functions.entry_column[undefined(functions, x)[functions.entry_function]]] = (
+                True
+            )
         if not suspect.any():
             break
         if attempt == 0:

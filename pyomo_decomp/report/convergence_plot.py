@@ -85,11 +85,17 @@ def _objective(result: Findings, axes: Axes) -> None:
 def _block_times(result: Findings, axes: Axes) -> None:
     seconds, names = np.array(result.block_seconds), result.decomposition._partition.names
     chosen = np.sort(np.argsort(-seconds, kind="stable")[:_MAX_BARS])
-    axes.barh(range(len(chosen)), seconds[chosen], color=[PALETTE[i % len(PALETTE)] for i in chosen])
+    axes.barh(
+        range(len(chosen)), seconds[chosen], color=[PALETTE[i % len(PALETTE)] for i in chosen]
+    )
     axes.set_yticks(range(len(chosen)), [label(names[i], 16) for i in chosen])
     axes.invert_yaxis()
     axes.xaxis.set_major_locator(MaxNLocator(4))
-    title = "Time per block" if len(chosen) == len(seconds) else f"Slowest {len(chosen)} of {len(seconds):,} blocks"
+    title = (
+        "Time per block"
+        if len(chosen) == len(seconds)
+        else f"Slowest {len(chosen)} of {len(seconds):,} blocks"
+    )
     axes.set(title=title, xlabel="seconds", xlim=(0, None))
 
 

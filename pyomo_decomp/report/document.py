@@ -40,7 +40,10 @@ def _names(components: list[Any]) -> list[str]:
 def structure_document(structure: Structure) -> dict[str, Any]:
     lists = "variables", "constraints", "potential_set"
     content = {
-        "blocks": [{"name": b.name, **{key: _names(getattr(b, key)) for key in lists}} for b in structure.blocks],
+        "blocks": [
+            {"name": b.name, **{key: _names(getattr(b, key)) for key in lists}}
+            for b in structure.blocks
+        ],
         "shared_variables": _names(structure.shared_variables),
         "coupling_constraints": _names(structure.coupling_constraints),
         "reason": structure.reason,
@@ -62,6 +65,8 @@ def result_document(result: Findings) -> dict[str, Any]:
     return stamped("result", content)
 
 
-def contest_document(results: Mapping[str, Findings], refusals: Mapping[str, str]) -> dict[str, Any]:
+def contest_document(
+    results: Mapping[str, Findings], refusals: Mapping[str, str]
+) -> dict[str, Any]:
     each = {label: result_document(result) for label, result in results.items()}
     return stamped("method comparison", {"results": each, "refusals": refusals})

@@ -20,7 +20,10 @@ def fragment(table: Table) -> str:
     def cells(row: Any, tag: str) -> str:
         parts = []
         for i, value in enumerate(row):
-            name, style = "th" if not table.header and not i else tag, ' class="number"' * table.is_numeric(i)
+            name, style = (
+                "th" if not table.header and not i else tag,
+                ' class="number"' * table.is_numeric(i),
+            )
             parts.append(f"<{name}{style}>{_text(value)}</{name}>")
         return f"<tr>{''.join(parts)}</tr>"
 
@@ -38,7 +41,9 @@ def structure_fragment(structure: Structure) -> str:
 
 
 def result_fragment(result: Findings) -> str:
-    headline = "Converged" if result.converged else f"Not converged: {result.status.replace('_', ' ')}"
+    headline = (
+        "Converged" if result.converged else f"Not converged: {result.status.replace('_', ' ')}"
+    )
     return (
         f'<div class="verdict{" good" * result.converged}"><strong>{headline}</strong>'
         f"<p>{_text(result.message)}</p>{fragment(tables.summary_table(result))}</div>"
@@ -68,7 +73,9 @@ def _page(structure: Structure, *sections: str) -> str:
         '<meta http-equiv="Content-Security-Policy" '
         "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
         f'<link rel="icon" href="data:,"><title>{html.escape(tables.printable(title))}</title>'
-        f"<style>{style}</style></head>\n<body><h1>{_text(title)}</h1>\n" + "\n".join(sections) + "\n</body></html>\n"
+        f"<style>{style}</style></head>\n<body><h1>{_text(title)}</h1>\n"
+        + "\n".join(sections)
+        + "\n</body></html>\n"
     )
 
 
@@ -100,4 +107,9 @@ def contest_page(results: Mapping[str, Findings], refusals: Mapping[str, str]) -
 
     structure = next(iter(results.values())).decomposition
     table = fragment(tables.contest_table(results, refusals))
-    return _page(structure, table, _pictures(convergence_plot.several_panels(results)), _structure_section(structure))
+    return _page(
+        structure,
+        table,
+        _pictures(convergence_plot.several_panels(results)),
+        _structure_section(structure),
+    )

@@ -48,7 +48,14 @@ def _matrix(structure: Structure, reordered: bool, axes: Axes) -> None:
     colours = np.array([*map(to_rgb, PALETTE)])[row_block[rows] % len(PALETTE)]
 
     def declared(components: list) -> np.ndarray:
-        order = {id(c): i for i, c in enumerate(reading.model.component_data_objects(components[0].ctype))} if components else {}
+        order = (
+            {
+                id(c): i
+                for i, c in enumerate(reading.model.component_data_objects(components[0].ctype))
+            }
+            if components
+            else {}
+        )
         return np.array([order.get(id(c), len(order)) for c in components], int)
 
     keys = (row_block, column_block) if reordered else (drawn, declared(reading.variables))
@@ -67,17 +74,25 @@ def _matrix(structure: Structure, reordered: bool, axes: Axes) -> None:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(4, integer=True))
     what = ["constraints"] * bool(is_row.any()) + ["objective terms"] * (not is_row[drawn].all())
-    axes.set(title="By block" if reordered else "As written", xlabel="variables", ylabel=", then ".join(what))
+    axes.set(
+        title="By block" if reordered else "As written",
+        xlabel="variables",
+        ylabel=", then ".join(what),
+    )
     if reordered and partition.n_links:
         handles = [Patch(color=ALERT, label="shared or coupling")]
-        axes.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 0.05), fontsize=9, framealpha=0.9)
+        axes.legend(
+            handles=handles, loc="lower left", bbox_to_anchor=(0, 0.05), fontsize=9, framealpha=0.9
+        )
 
 
 def _graph(structure: Structure, axes: Axes) -> None:
     """Blocks joined by what two of them share, and through a hub by what more of them share."""
     partition, problem = structure._partition, structure._reading.problem
     count = min(len(partition), _MAX_NODES)
-    pieces = relation(partition.element_block, problem.rows.element_function, (len(partition), problem.n_rows))
+    pieces = relation(
+        partition.element_block, problem.rows.element_function, (len(partition), problem.n_rows)
+    )
     links = sp.hstack([partition.copies[:, partition.shared], pieces[:, partition.coupling]], "csr")
     wide = links.sum(axis=0) > 2
     pairs = links[:count][:, np.flatnonzero(~wide)]
@@ -89,10 +104,19 @@ def _graph(structure: Structure, axes: Axes) -> None:
     few = graph.number_of_edges() <= 16
     for a, b, weight in graph.edges(data="weight"):
         ends = np.array([position[a], position[b]])
-        axes.plot(*ends.T, color=ALERT, alpha=0.55, linewidth=min(0.8 + weight**0.5 / 2, 4), zorder=1)
+        axes.plot(
+            *ends.T, color=ALERT, alpha=0.55, linewidth=min(0.8 + weight**0.5 / 2, 4), zorder=1
+        )
         if few:
             box = {"boxstyle": "round,pad=0.15", "color": "white"}
-            axes.text(*(0.58 * ends[0] + 0.42 * ends[1]), f"{weight:.0f}", ha="center", va="center", fontsize=9, bbox=box)
+            axes.text(
+                *(0.58 * ends[0] + 0.42 * ends[1]),
+                f"{weight:.0f}",
+                ha="center",
+                va="center",
+                fontsize=9,
+                bbox=box,
+            )
     if spokes.any():
         axes.scatter(0, 0, s=420, marker="s", color=ALERT, zorder=2)
         axes.text(0, 0, f"{wide.sum()}", color="white", ha="center", va="center", fontsize=9)
@@ -101,9 +125,23 @@ def _graph(structure: Structure, axes: Axes) -> None:
         axes.scatter(x, y, s=areas[block], color=PALETTE[block % len(PALETTE)], zorder=2)
         if count <= 12:
             offset = (1 if y >= -0.01 else -1) * (areas[block] ** 0.5 / 2 + 8)
-            axes.annotate(label(partition.names[block], 16), (x, y), (0, offset), textcoords="offset points", ha="center", va="center", fontsize=9, color=INK)
-    title = "Block graph" if count == len(partition) else f"Block graph: {count} of {len(partition):,}"
+            axes.annotate(
+                label(partition.names[block], 16),
+                (x, y),
+                (0, offset),
+                textcoords="offset points",
+                ha="center",
+                va="center",
+                fontsize=9,
+                color=INK,
+            )
+    title = (
+        "Block graph" if count == len(partition) else f"Block graph: {count} of {len(partition):,}"
+    )
     axes.set(title=title, xlim=(-1.45, 1.45), ylim=(-1.4, 1.4), xticks=[], yticks=[])
     axes.spines[:].set_visible(False)
-    caption = "numbers count shared variables and couplings" + "\nsquare: common to three or more blocks" * bool(spokes.any())
+    caption = (
+        "numbers count shared variables and couplings"
+        + "\nsquare: common to three or more blocks" * bool(spokes.any())
+    )
     axes.set_xlabel(caption if partition.n_links else "nothing is shared", fontsize=9)

@@ -18,7 +18,8 @@ _MAX_NAMES = 8
 def printable(text: object) -> str:
     """`text` with control characters spelt out, so that a name cannot steer a terminal."""
     return "".join(
-        repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp") else c for c in str(text)
+        repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp") else c
+        for c in str(text)
     )
 
 
@@ -52,7 +53,9 @@ class Table:
     note: str = ""
 
     def is_numeric(self, column: int) -> bool:
-        return bool(self.header) and all(isinstance(row[column], int | float | None) for row in self.rows)
+        return bool(self.header) and all(
+            isinstance(row[column], int | float | None) for row in self.rows
+        )
 
     def __str__(self) -> str:
         cells = [[shown(value) for value in row] for row in (self.header, *self.rows) if row]
@@ -60,7 +63,10 @@ class Table:
         if self.header:
             cells.insert(1, ["-" * width for width in widths])
         align = [str.rjust if self.is_numeric(i) else str.ljust for i in range(len(widths))]
-        lines = ["  ".join(a(c, w) for a, c, w in zip(align, row, widths, strict=True)).rstrip() for row in cells]
+        lines = [
+            "  ".join(a(c, w) for a, c, w in zip(align, row, widths, strict=True)).rstrip()
+            for row in cells
+        ]
         return "\n".join(filter(None, [printable(self.title), *lines, wrapped(self.note)]))
 
 
@@ -74,7 +80,11 @@ def counted(count: int, noun: str) -> str:
 
 def structure_headline(structure: Structure) -> str:
     partition = structure._partition
-    counts = {"block": len(partition), "shared variable": len(partition.shared), "coupling constraint": len(partition.coupling)}
+    counts = {
+        "block": len(partition),
+        "shared variable": len(partition.shared),
+        "coupling constraint": len(partition.coupling),
+    }
     return ", ".join(counted(count, noun) for noun, count in counts.items())
 
 
@@ -92,15 +102,29 @@ def structure_tables(structure: Structure) -> list[Table]:
         ("Coupling", reading.constraints, partition.coupling),
     ):
         more = f" and {len(indices) - _MAX_NAMES:,} more" * (len(indices) > _MAX_NAMES)
-        notes += [f"{title}: {', '.join(components[i].name for i in indices[:_MAX_NAMES])}{more}."] * bool(len(indices))
+        notes += [
+            f"{title}: {', '.join(components[i].name for i in indices[:_MAX_NAMES])}{more}."
+        ] * bool(len(indices))
     header = "block", "variables", "constraints", "potential set", "shared"
     blocks = Table(structure_headline(structure), header, rows, " ".join(notes))
     candidates = [
-        (c.title, c.blocks, c.shared_variables, c.coupling_constraints, brief(100 * c.largest_share), brief(c.cost), c.objection)
+        (
+            c.title,
+            c.blocks,
+            c.shared_variables,
+            c.coupling_constraints,
+            brief(100 * c.largest_share),
+            brief(c.cost),
+            c.objection,
+        )
         for c in structure.candidates
     ]
     header = "candidate", "blocks", "shared", "coupling", "largest %", "cost", "objection"
-    return [blocks, Table("Candidates, best first", header, candidates, structure.reason)] if candidates else [blocks, Table("", (), (), structure.reason)]
+    return (
+        [blocks, Table("Candidates, best first", header, candidates, structure.reason)]
+        if candidates
+        else [blocks, Table("", (), (), structure.reason)]
+    )
 
 
 def structure_text(structure: Structure) -> str:
@@ -112,7 +136,10 @@ def summary_table(result: Findings) -> Table:
         ("objective", result.objective),
         ("violation", brief(result.max_violation)),
         ("KKT error", brief(result.kkt_error)),
-        ("method", f"{result.method}, {counted(result.rounds, 'round')}, {result.timing['total']:.2f} s"),
+        (
+            "method",
+            f"{result.method}, {counted(result.rounds, 'round')}, {result.timing['total']:.2f} s",
+        ),
         ("structure", structure_headline(result.decomposition)),
     ]
     if other := result.comparison:
@@ -146,25 +173,68 @@ def offender_tables(result: Findings) -> list[Table]:
 
     measure = "gradient imbalance" if result._point.mismatch is None else "spread of copies"
     return [
-        table("Constraints", ("constraint", "block", "violation"), result.worst_constraints, "None is violated."),
-        table("Shared variables", ("variable", "owner", measure), result.worst_shared_variables, "None is in dispute."),
+        table(
+            "Constraints",
+            ("constraint", "block", "violation"),
+            result.worst_constraints,
+            "None is violated.",
+        ),
+        table(
+            "Shared variables",
+            ("variable", "owner", measure),
+            result.worst_shared_variables,
+            "None is in dispute.",
+        ),
     ]
 
 
 def timing_table(result: Findings) -> Table:
     rows = [(phase, brief(seconds)) for phase, seconds in result.timing.items()]
-    return Table("", ("phase", "seconds"), rows, f"{counted(result.evaluations, 'block evaluation')}.")
+    return Table(
+        "", ("phase", "seconds"), rows, f"{counted(result.evaluations, 'block evaluation')}."
+    )
 
 
 def contest_table(results: Mapping[str, Findings], refusals: Mapping[str, str]) -> Table:
     rows: list[Sequence[Any]] = []
     for label, r in results.items():
         error = r.comparison and r.comparison.objective_error
-        rows.append((label, r.status, r.objective, brief(error), brief(r.max_violation), r.rounds, r.evaluations, brief(r._solve_seconds)))
+        rows.append(
+            (
+                label,
+                r.status,
+                r.objective,
+                brief(error),
+                brief(r.max_violation),
+                r.rounds,
+                r.evaluations,
+                brief(r._solve_seconds),
+            )
+        )
     first = next(iter(results.values()))
     if other := first.comparison:
-        rows.append(("all-in-one", other.status, other.objective, None, brief(other.max_violation), None, other.evaluations, brief(other.seconds)))
-    header = "method", "status", "objective", "error", "violation", "rounds", "evaluations", "seconds"
+        rows.append(
+            (
+                "all-in-one",
+                other.status,
+                other.objective,
+                None,
+                brief(other.max_violation),
+                None,
+                other.evaluations,
+                brief(other.seconds),
+            )
+        )
+    header = (
+        "method",
+        "status",
+        "objective",
+        "error",
+        "violation",
+        "rounds",
+        "evaluations",
+        "seconds",
+    )
     note = " ".join(f"{label} does not apply: {why}" for label, why in refusals.items())
     title = f"{first.decomposition._reading.model.local_name}: {structure_headline(first.decomposition)}"
     return Table(title, header, rows, note)

@@ -95,7 +95,9 @@ class Detectors:
             foreign = cut.owner[pattern.indices] != cut.row_block[entry_rows(pattern)]
             spanning = np.bincount(entry_rows(pattern)[foreign], minlength=n_rows)
             if 0 < (spanning > 0).sum() <= _MAX_SPANNING_ROWS * count and spanning.max() > 1:
-                yield from self._parts("without the row that spans the cut", None, spanning == spanning.max())
+                yield from self._parts(
+                    "without the row that spans the cut", None, spanning == spanning.max()
+                )
 
     def communities(self) -> Proposals:
         block = cuts.communities(self.incidence.matrix, self.incidence.weight)

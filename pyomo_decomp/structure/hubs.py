@@ -30,7 +30,9 @@ def without_rows(incidence: Incidence, hub_rows: Mask) -> sp.csr_array:
         return incidence.matrix
     kept = np.concatenate([~hub_rows, np.ones(len(incidence.problem.terms), bool)])
     elements = np.flatnonzero(hub_rows[incidence.problem.rows.element_function])
-    return sp.vstack([sp.diags_array(kept * 1.0) @ incidence.matrix, incidence.elements[elements]], "csr")
+    return sp.vstack(
+        [sp.diags_array(kept * 1.0) @ incidence.matrix, incidence.elements[elements]], "csr"
+    )
 
 
 def parts_without(incidence: Incidence, hub_variables: Mask, hub_rows: Mask) -> Ints:

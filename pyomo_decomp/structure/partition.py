@@ -119,7 +119,9 @@ def _with_terms(incidence: Incidence, names: Sequence[str], owner: Ints, rows: I
     loose = np.flatnonzero(element_block == COUPLING)
     if len(loose):
         element_block[loose] = _best_holder(incidence.elements[loose], holders, owner)
-        spread = relation(functions.element_function[loose], element_block[loose], (len(rows), count))
+        spread = relation(
+            functions.element_function[loose], element_block[loose], (len(rows), count)
+        )
         local = (rows == COUPLING) & (np.diff(spread.indptr) == 1)
         rows[local] = spread.indices[spread.indptr[:-1][local]]
     rows[(rows == COUPLING) & (incidence.function_degree[: len(rows)] == 0)] = 0

@@ -74,7 +74,11 @@ class _Layout:
     """Where each number goes. Equal batches share it. Interior nodes are ordered first."""
 
     def __init__(self, structure: _Structure) -> None:
-        terms, rows, block = structure.example.terms, structure.example.rows, structure.example.block
+        terms, rows, block = (
+            structure.example.terms,
+            structure.example.rows,
+            structure.example.block,
+        )
         self.order = np.argsort(block < 0, kind="stable")
         position, self.inner = np.argsort(self.order), int((block >= 0).sum())
         jacobian = rows.entry_column, rows.n_columns + rows.entry_function
@@ -90,7 +94,9 @@ class _Layout:
         # for together, so each has a colour: its rank within its block.
         self.edges = np.flatnonzero((self.high >= inner) & (self.low < inner))
         edge_block = block[self.order][self.low[self.edges]].astype(np.int64)
-        ports, self.edge_port = np.unique(edge_block * len(block) + self.high[self.edges], return_inverse=True)
+        ports, self.edge_port = np.unique(
+            edge_block * len(block) + self.high[self.edges], return_inverse=True
+        )
         port_block, self.port_node = np.divmod(ports, len(block))
         self.colour = np.arange(len(ports)) - np.searchsorted(port_block, port_block)
         self.n_colours = int(self.colour.max(initial=-1)) + 1
@@ -124,7 +130,9 @@ class CondensedBlocks:
     @cached_property
     def _layout(self) -> _Layout:
         key = self.terms.structure, self.rows.structure, digest(self.block)
-        return _layout(_Structure(key, CondensedBlocks(self.terms, self.rows, self.block, self.stretch)))
+        return _layout(
+            _Structure(key, CondensedBlocks(self.terms, self.rows, self.block, self.stretch))
+        )
 
     @cached_property
     def _entry_scale(self) -> Floats:
@@ -139,12 +147,18 @@ class CondensedBlocks:
     def schur_entries(self) -> tuple[Ints, ...]:
         return self._layout.schur_entries
 
-    def condense(self, x: Floats, objective_weight: float, y: Floats, diagonal: Floats) -> Condensed:
+    def condense(
+        self, x: Floats, objective_weight: float, y: Floats, diagonal: Floats
+    ) -> Condensed:
         """Factor the interior of the KKT matrix plus `diagonal`. `x` and `y` are unscaled."""
         began, layout = time.perf_counter(), self._layout
-        curvature = np.concatenate([objective_weight * self.terms.hessian(x), self.rows.hessian(x, y)])
+        curvature = np.concatenate(
+            [objective_weight * self.terms.hessian(x), self.rows.hessian(x, y)]
+        )
         curvature[~np.isfinite(curvature)] = 0.0
-        matrix = layout.assemble(np.concatenate([curvature, self.rows.partials(x), np.zeros(len(self.block))]))
+        matrix = layout.assemble(
+            np.concatenate([curvature, self.rows.partials(x), np.zeros(len(self.block))])
+        )
         matrix.data *= self._entry_scale
         self._lower, self._upper = matrix, matrix.T
         interior = matrix.data[: layout.n_inner_entries].copy()
@@ -171,9 +185,14 @@ class CondensedBlocks:
             right[nodes, layout.colour[layout.edge_port]] = self._edges
             lower = gather.copy()
             lower.data = np.append(self._factors.lower.data, 1.0)[gather.data]
-            half = spsolve_triangular(lower, right, unit_diagonal=True) / self._factors.pivots[reach, None]
+            half = (
+                spsolve_triangular(lower, right, unit_diagonal=True)
+                / self._factors.pivots[reach, None]
+            )
             solved = spsolve_triangular(lower.T, half, lower=False, unit_diagonal=True)
-        ports = sp.csr_array((self._edges, (layout.edge_port, nodes)), (len(layout.colour), len(solved)))
+        ports = sp.csr_array(
+            (self._edges, (layout.edge_port, nodes)), (len(layout.colour), len(solved))
+        )
         return (ports @ solved)[layout.pairs[0], layout.colour[layout.pairs[1]]]
 
     @cached_property
@@ -185,7 +204,9 @@ class CondensedBlocks:
         lower, layout = self._factors.lower, self._layout
         pivot = np.argsort(self._factors.order)[layout.low[layout.edges]]
         starts = lower.indptr
-        parent = np.where(np.diff(starts) > 0, np.append(lower.indices, -1)[starts[:-1]], -1).tolist()
+        parent = np.where(
+            np.diff(starts) > 0, np.append(lower.indices, -1)[starts[:-1]], -1
+        ).tolist()
         reached = {-1}
         for node in pivot.tolist():
             while node not in reached:
@@ -196,20 +217,27 @@ class CondensedBlocks:
         gather = (positions[:, reach][reach] + sp.eye_array(len(reach), dtype=int)).tocsc()
         gather.sort_indices()
         gather.data -= 2
-        gather.indices, gather.indptr = gather.indices.astype(np.int32), gather.indptr.astype(np.int32)
+        gather.indices, gather.indptr = (
+            gather.indices.astype(np.int32),
+            gather.indptr.astype(np.int32),
+        )
         return reach, np.searchsorted(reach, pivot), gather
 
     def reduce(self, right: Floats) -> Floats:
         """B'K^-1 `right`: what the interior right-hand side takes from the border's."""
         layout = self._layout
         pulls = self._edges * self._factors.solve(right)[layout.low[layout.edges]]
-        return sum_by(layout.high[layout.edges] - layout.inner, pulls, len(self.block) - layout.inner)
+        return sum_by(
+            layout.high[layout.edges] - layout.inner, pulls, len(self.block) - layout.inner
+        )
 
     def expand(self, right: Floats, border: Floats) -> tuple[Floats, Floats]:
         """The interior step for a border step, and the matrix (less `diagonal`) times both."""
         layout = self._layout
         pulls = self._edges * border[layout.high[layout.edges] - layout.inner]
-        interior = self._factors.solve(right - sum_by(layout.low[layout.edges], pulls, layout.inner))
+        interior = self._factors.solve(
+            right - sum_by(layout.low[layout.edges], pulls, layout.inner)
+        )
         step = np.concatenate([interior, border])
         twice = self._lower.data[layout.diagonal] * step
         return interior, self._lower @ step + self._upper @ step - twice

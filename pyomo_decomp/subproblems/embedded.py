@@ -95,7 +95,9 @@ class _Compiled:
     @cached_property
     def warm(self) -> ca.Function:
         names = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
-        ready = {o: self.cold.get_function(n) for o, n in names.items() if self.cold.has_function(n)}
+        ready = {
+            o: self.cold.get_function(n) for o, n in names.items() if self.cold.has_function(n)
+        }
         return self._build(_WARM, ready)
 
     def _build(self, ipopt: Mapping[str, Any], extra: Mapping[str, Any]) -> ca.Function:
@@ -145,10 +147,16 @@ class EmbeddedSolver(BlockSolver):
         return EmbeddedSolver, (self.subproblem, dict(self._options))
 
     def attempt(self, guess: Guess, deadline: float | None) -> Outcome:
-        problem, scaling, free = self.subproblem.problem, self.subproblem.scaling, self.subproblem.n_free
+        problem, scaling, free = (
+            self.subproblem.problem,
+            self.subproblem.scaling,
+            self.subproblem.n_free,
+        )
         if self._compiled is None:
             timed = deadline is not None
-            self._compiled = _compile(_Recipe(problem.structure, free, self._options, timed, problem))
+            self._compiled = _compile(
+                _Recipe(problem.structure, free, self._options, timed, problem)
+            )
         if self._compiled.timer and deadline:
             self._compiled.timer.deadline = deadline
         ipopt = self._compiled.warm if guess.warm else self._compiled.cold

@@ -15,13 +15,13 @@ from pyomo.common.errors import ApplicationError, PyomoException
 from pyomo.common.log import LoggingIntercept
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.external import PythonCallbackFunction
-from pyomo.opt.solver import SystemCallSolver
 from pyomo.opt import TerminationCondition as Condition
+from pyomo.opt.solver import SystemCallSolver
 
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.errors import ModelError, OptionError, suggestion
 from pyomo_decomp.subproblems.solver import BlockSolver
-from pyomo_decomp.subproblems.submodel import Submodel, build_submodel
+from pyomo_decomp.subproblems.submodel import Submodel, build_submodel, set_point
 from pyomo_decomp.subproblems.subproblem import Guess, Outcome, Subproblem, Verdict
 
 _HOW_TO_GET_IPOPT = (
@@ -58,7 +58,11 @@ def find_solver(solver: Any, problem: Problem) -> Any:
         raise OptionError("solver names the solver for the blocks, so it cannot be 'decomp'.")
     with _quiet():
         executable = _ipopt_path() if name == "ipopt" else name if os.sep in name else None
-        found = pyo.SolverFactory("ipopt", executable=executable) if executable else pyo.SolverFactory(name)
+        found = (
+            pyo.SolverFactory("ipopt", executable=executable)
+            if executable
+            else pyo.SolverFactory(name)
+        )
         if found.available(exception_flag=False):
             return found
     if name == "ipopt":
@@ -114,8 +118,7 @@ class ExternalSolver(BlockSolver):
                 model.del_component(taken)
                 model.add_component(unique_component_name(model, "dual_"), taken)
             model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-        for column, value in zip(self._built.columns, guess.point.tolist(), strict=True):
-            column.set_value(value)
+        set_point(self._built.columns, guess.point)
         self._built.model.dual.clear()
         return self._built
 
@@ -129,6 +132,12 @@ class ExternalSolver(BlockSolver):
                 verdict = _VERDICTS.get(condition, Verdict.FAILED)
                 if verdict is Verdict.SOLVED and not tolerant:
                     model.solutions.load_from(results)
-        except (ApplicationError, PyomoException, RuntimeError, ValueError, subprocess.SubprocessError) as error:
+        except (
+            ApplicationError,
+            PyomoException,
+            RuntimeError,
+            ValueError,
+            subprocess.SubprocessError,
+        ) as error:
             return Verdict.FAILED, str(error).strip()
         return verdict, str(condition)

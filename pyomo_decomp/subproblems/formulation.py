@@ -76,7 +76,9 @@ class Formulation:
         width = old.n_variables + count
         self.column_labels.append(label)
         self.start = _extended(self.start, start, count)
-        self.scaling = replace(self.scaling, variables=_extended(self.scaling.variables, scale, count))
+        self.scaling = replace(
+            self.scaling, variables=_extended(self.scaling.variables, scale, count)
+        )
         self.problem = replace(
             old,
             terms=old.terms.plus((), len(old.terms), width),
@@ -86,7 +88,9 @@ class Formulation:
         )
         return np.arange(old.n_variables, width)
 
-    def rows(self, family: str, subjects: Ints | int, lower: Any, upper: Any, scale: Any = 1.0) -> Ints:
+    def rows(
+        self, family: str, subjects: Ints | int, lower: Any, upper: Any, scale: Any = 1.0
+    ) -> Ints:
         """New rows, empty until `add_to_rows` fills them."""
         label, old = _label(family, subjects), self.problem
         self.row_labels.append(label)
@@ -99,7 +103,9 @@ class Formulation:
         )
         return np.arange(old.n_rows, self.problem.n_rows)
 
-    def add_to_rows(self, rows: Ints, *columns: Any, weight: Any = 1.0, shape: Shape = LINEAR) -> None:
+    def add_to_rows(
+        self, rows: Ints, *columns: Any, weight: Any = 1.0, shape: Shape = LINEAR
+    ) -> None:
         old, group = self.problem, Group.of(shape, rows, *columns, weight=weight)
         self.problem = replace(old, rows=old.rows.plus([group], old.n_rows, old.n_variables))
 
@@ -158,7 +164,9 @@ class Formulation:
             whole.row_lower[rows],
             whole.row_upper[rows],
         )
-        scaling = Scaling(self.scaling.objective, self.scaling.rows[rows], self.scaling.variables[columns])
+        scaling = Scaling(
+            self.scaling.objective, self.scaling.rows[rows], self.scaling.variables[columns]
+        )
         naming = None
         if names is not None and len(blocks) == 1:
             naming = Naming(
@@ -199,7 +207,9 @@ class Names:
 def renumbered(functions: Functions, columns: Ints) -> Functions:
     """`functions` of just these columns, in this order."""
     order = np.argsort(columns)
-    return functions.with_columns(order[np.searchsorted(columns[order], functions.entry_column)], len(columns))
+    return functions.with_columns(
+        order[np.searchsorted(columns[order], functions.entry_column)], len(columns)
+    )
 
 
 def _locate(labels: list[Label], position: int) -> tuple[Label, int]:

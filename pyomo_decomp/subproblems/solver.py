@@ -62,5 +62,7 @@ class BlockSolver(ABC):
     def _beats(self, rival: Outcome, best: Outcome, guess: Guess) -> bool:
         if best.verdict is not Verdict.SOLVED:
             return True
-        new, old = (self.subproblem.problem.objective(self._whole(o.x, guess)) for o in (rival, best))
+        new, old = (
+            self.subproblem.problem.objective(self._whole(o.x, guess)) for o in (rival, best)
+        )
         return new < old - _MARGIN * max(abs(old), 1 / self.subproblem.scaling.objective)

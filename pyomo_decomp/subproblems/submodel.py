@@ -1,5 +1,7 @@
 """Writes a subproblem as a Pyomo model, under the user's own names."""
 
+from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,21 +42,21 @@ def build_submodel(subproblem: Subproblem, point: Floats) -> Submodel:
         [(("x" if i < subproblem.n_free else "p", i),) for i in range(problem.n_variables)],
         [(("c", i),) for i in range(problem.n_rows)],
     )
-    model = pyo.ConcreteModel(naming.title)
-    columns = []
-    for i, (address, value) in enumerate(zip(naming.columns, point.tolist(), strict=True)):
-        if i < subproblem.n_free:
-            component, index = _declare(model, address, pyo.Var, dense=False)
-            component[index].bounds = _bounds(problem.lower[i], problem.upper[i])
-            component[index].set_value(value, skip_validation=True)
-        else:
-            component, index = _declare(model, address, pyo.Param, mutable=True, within=pyo.Reals)
-            component[index] = value
-        columns.append(component[index])
+    model, free = pyo.ConcreteModel(naming.title), subproblem.n_free
+    kinds = (
+        [pyo.Var] * free
+        + [pyo.Param] * (problem.n_variables - free)
+        + [pyo.Constraint] * problem.n_rows
+    )
+    places = _declare(model, list(zip([*naming.columns, *naming.rows], kinds, strict=True)))
 
+    columns = [component[index] for component, index in places[: problem.n_variables]]
+    for i, column in enumerate(columns[:free]):
+        column.bounds = _bounds(problem.lower[i], problem.upper[i])
+    set_point(columns, point)
     rows = []
     for i, body in enumerate(_expressions(problem.rows, columns)):
-        component, index = _declare(model, naming.rows[i], pyo.Constraint)
+        component, index = places[len(columns) + i]
         lower, upper = _bounds(problem.row_lower[i], problem.row_upper[i])
         component[index] = body == lower if lower == upper is not None else (lower, body, upper)
         rows.append(component[index])
@@ -65,24 +67,54 @@ def build_submodel(subproblem: Subproblem, point: Floats) -> Submodel:
     return Submodel(model, columns, rows)
 
 
+def set_point(columns: list[Any], point: Floats) -> None:
+    for column, value in zip(columns, point.tolist(), strict=True):
+        column.set_value(value, **({"skip_validation": True} if column.is_variable_type() else {}))
+
+
 def _bounds(*pair: float) -> tuple[float | None, ...]:
     return tuple(float(bound) if np.isfinite(bound) else None for bound in pair)
 
 
-def _declare(model: Any, address: Address, kind: Any, **options: Any) -> tuple[Any, Any]:
-    """The component at `address` and the index into it, made if it is not there yet."""
-    *path, (name, index) = address
-    block = model
-    if path:
-        parent, position = _declare(model, tuple(path), pyo.Block)
-        block = parent[position]
-    # A Var that is partly held needs a second name, since the held part is a Param.
-    while block.component(name) is not None and block.component(name).ctype is not kind:
-        name += "_held" if kind is pyo.Param else "_"
-    if block.component(name) is None:
-        options = {**options, "dense": True} if index is None and kind is pyo.Var else options
-        block.add_component(name, kind(*(() if index is None else (pyo.Any,)), **options))
-    return block.component(name), index
+def _declare(block: Any, wanted: list[tuple[Address, Any]]) -> list[tuple[Any, Any]]:
+    """Add a component of each kind at each address. Returns each one with the index into it."""
+    groups = defaultdict(list)
+    for position, (((name, index), *below), kind) in enumerate(wanted):
+        groups[name, pyo.Block if below else kind].append((position, index))
+    places: dict[int, tuple[Any, Any]] = {}
+    for (name, kind), entries in groups.items():
+        by_index = defaultdict(list)
+        for position, index in entries:
+            by_index[index].append(position)
+        sets = (
+            []
+            if None in by_index
+            else [pyo.Set(initialize=list(by_index), dimen=_dimension(by_index))]
+        )
+        component = kind(
+            *sets,
+            **(
+                {"mutable": True, "within": pyo.Reals, "initialize": 0.0}
+                if kind is pyo.Param
+                else {}
+            ),
+        )
+        # A Var that is partly held needs a second name, since the held part is a Param.
+        while block.component(name) is not None:
+            name += "_held" if kind is pyo.Param else "_"
+        block.add_component(name, component)
+        for index, positions in by_index.items():
+            if kind is pyo.Block:
+                inside = [(wanted[p][0][1:], wanted[p][1]) for p in positions]
+                places.update(zip(positions, _declare(component[index], inside), strict=True))
+            else:
+                places[positions[0]] = component, index
+    return [places[position] for position in range(len(wanted))]
+
+
+def _dimension(indices: Iterable[Any]) -> int | None:
+    lengths = {len(index) if isinstance(index, tuple) else 1 for index in indices}
+    return lengths.pop() if len(lengths) == 1 else None
 
 
 def _expressions(functions: Functions, columns: list[Any]) -> list[Any]:

@@ -104,18 +104,26 @@ class Team:
         self.stages: list[list[_Batch]] = []
         for stage in np.unique(stages[sizes > 0]):
             chosen = (stages == stage) & (sizes > 0)
-            target = min(_BATCH_SIZE, sizes[chosen].sum() // _MIN_BATCHES) if search.starts == 1 else 0
-            self.stages.append([
-                self._batch(blocks)
-                for colour in np.unique(apart[chosen])
-                for blocks in batches_of(np.flatnonzero(chosen & (apart == colour)), sizes, target)
-            ])
+            target = (
+                min(_BATCH_SIZE, sizes[chosen].sum() // _MIN_BATCHES) if search.starts == 1 else 0
+            )
+            self.stages.append(
+                [
+                    self._batch(blocks)
+                    for colour in np.unique(apart[chosen])
+                    for blocks in batches_of(
+                        np.flatnonzero(chosen & (apart == colour)), sizes, target
+                    )
+                ]
+            )
 
     def _batch(self, blocks: Ints) -> _Batch:
         resources = self._resources
         extract = self._formulation.extract(blocks, resources.names if resources.external else None)
         size = len(extract.columns) + len(extract.rows) + 100
-        return _Batch(blocks, extract, resources.pool.add(resources.backend(extract.subproblem), size))
+        return _Batch(
+            blocks, extract, resources.pool.add(resources.backend(extract.subproblem), size)
+        )
 
     def sweep(self, point: Point) -> None:
         for stage in self.stages:
@@ -161,7 +169,10 @@ class Team:
         x = point.values[batch.extract.columns[free]]
         lower, upper = subproblem.problem.lower[free], subproblem.problem.upper[free]
         reach = 2 * (1 + np.abs(x))
-        low, high = np.where(lower > -np.inf, lower, x - reach), np.where(upper < np.inf, upper, x + reach)
+        low, high = (
+            np.where(lower > -np.inf, lower, x - reach),
+            np.where(upper < np.inf, upper, x + reach),
+        )
         random = np.random.default_rng([self._search.seed, block, solves])
         return list(random.uniform(low, high, (self._search.starts - 1, len(x))))
 

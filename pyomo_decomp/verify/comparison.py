@@ -58,7 +58,9 @@ class AllInOne:
     seconds: float
 
     @classmethod
-    def solve(cls, reading: Reading, objective_scale: float, time_limit: float | None) -> "AllInOne":
+    def solve(
+        cls, reading: Reading, objective_scale: float, time_limit: float | None
+    ) -> "AllInOne":
         problem, began = reading.problem, time.perf_counter()
         # Scaled up where tiny, or Ipopt would stop early and be a poor yardstick.
         factor = max(objective_scale, reading.scaling.objective)
@@ -67,9 +69,13 @@ class AllInOne:
         guess = Guess(reading.start, np.zeros(problem.n_rows), np.zeros(problem.n_variables), False)
         if not problem.n_variables:
             feasible = largest(problem.excess(problem.rows.offset)) <= 1e-8
-            return cls(reading, Status.converged if feasible else Status.infeasible, reading.start, 0, 0.0)
+            return cls(
+                reading, Status.converged if feasible else Status.infeasible, reading.start, 0, 0.0
+            )
         with LOCK, single_threaded():
-            outcome = solver.attempt(guess, None if time_limit is None else time.time() + time_limit)
+            outcome = solver.attempt(
+                guess, None if time_limit is None else time.time() + time_limit
+            )
         seconds = time.perf_counter() - began
         return cls(reading, _STATUS[outcome.verdict], outcome.x, outcome.evaluations, seconds)
 
@@ -87,4 +93,6 @@ class AllInOne:
             verdict = f"another local optimum ({'better' if ours < theirs else 'worse'})"
         apart = largest((x - self.x) / np.maximum(1.0, np.abs(self.x)))
         violation = largest(reading.problem.excess(reading.problem.rows.values(self.x)))
-        return Comparison(self.status, objective, violation, self.evaluations, self.seconds, error, apart, verdict)
+        return Comparison(
+            self.status, objective, violation, self.evaluations, self.seconds, error, apart, verdict
+        )

@@ -86,7 +86,9 @@ def check(problem: Problem, scaling: Scaling, x: Floats, multipliers: Floats, to
         mean = scaling.objective * sizes / max(1, len(x) + len(y))
         unit = scaling.objective / np.clip(mean / _LENIENCY, 1.0, _LENIENCY)
         # The factor that Ipopt would choose if it were started here.
-        fresh = max(scaling.objective, float(shrink(np.array(largest(gradient / scaling.variables)))))
+        fresh = max(
+            scaling.objective, float(shrink(np.array(largest(gradient / scaling.variables))))
+        )
         factor = max(unit, unit / scaling.objective * fresh / _LENIENCY)
         dual_errors = _worst(largest(unexplained)), _worst(largest(bound_gaps), largest(open_gaps))
 

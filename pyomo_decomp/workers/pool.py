@@ -80,7 +80,9 @@ class Pool:
             entry, call = self._entries[index], Call(method, given)
             if remember:
                 entry.state, entry.replay = next(self._serial), call
-            requests.append(Request(index, call, *((0, entry.state) if remember else (entry.state, 0))))
+            requests.append(
+                Request(index, call, *((0, entry.state) if remember else (entry.state, 0)))
+            )
         try:
             if self._lanes:
                 return self._remotely(requests)
@@ -114,12 +116,16 @@ class Pool:
     def _remotely(self, requests: list[Request]) -> list[Any]:
         self._assign_lanes([self._entries[request.index] for request in requests])
         answers: dict[int, Any] = {}
-        pending = [self._with(None if self._entries[r.index].sent else Lacks.RESIDENT, r) for r in requests]
+        pending = [
+            self._with(None if self._entries[r.index].sent else Lacks.RESIDENT, r) for r in requests
+        ]
         while pending:
             # Without a way to choose the worker, each request travels alone.
             parcels = defaultdict(list)
             for request in pending:
-                parcels[self._entries[request.index].lane, self._pinned or request.index + 2].append(request)
+                parcels[
+                    self._entries[request.index].lane, self._pinned or request.index + 2
+                ].append(request)
             try:
                 futures = [self._send(lane or 0, parcel) for (lane, _), parcel in parcels.items()]
                 replies = [self._receive(future) for future in futures]

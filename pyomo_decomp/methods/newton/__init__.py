@@ -82,7 +82,9 @@ class _NewtonRun(Run):
         else:
             y = y * barrier.scaling.objective / barrier.scaling.rows
             gradient = barrier.objective_gradient(w) + barrier.row_gradient(w, y)
-            point = Primal(w, y, barrier.implied_multipliers(w, gradient, _WARM_BARRIER), _WARM_BARRIER)
+            point = Primal(
+                w, y, barrier.implied_multipliers(w, gradient, _WARM_BARRIER), _WARM_BARRIER
+            )
         filter = Filter(max(1.0, barrier.evaluate(w).infeasibility))
         self.state = _State(point, filter, y is None and setting.problem.n_rows > 0)
 
@@ -103,7 +105,10 @@ class _NewtonRun(Run):
             if iterate is None or reported is not point.w:
                 x, y = self._barrier.x(point.w), self._barrier.user_multipliers(point.y)
                 residuals = largest(self._here.residual), self.state.stationarity
-                reported, iterate = point.w, Iterate(self._setting.problem.clip(x), y, *residuals, point.mu)
+                reported, iterate = (
+                    point.w,
+                    Iterate(self._setting.problem.clip(x), y, *residuals, point.mu),
+                )
             yield iterate
 
     def _steps(self, resources: Resources) -> Trials[str]:
@@ -119,7 +124,9 @@ class _NewtonRun(Run):
             self._tighten(gradients[0] + gradients[1])
             accepted = None
             if (yield from stepper.factor(point)):
-                accepted = yield from LineSearch(barrier, stepper, state.filter, point, self._here).run(*gradients)
+                accepted = yield from LineSearch(
+                    barrier, stepper, state.filter, point, self._here
+                ).run(*gradients)
             idle = accepted and largest(accepted.step / (1 + np.abs(point.w))) < 1e-11
             state.idle_steps = state.idle_steps + 1 if idle else 0
             if state.idle_steps > _MAX_IDLE_STEPS:
@@ -131,7 +138,9 @@ class _NewtonRun(Run):
                 point.y = point.y + accepted.length * accepted.multiplier_step
                 self._here = accepted.trial
             elif largest(self._here.residual) < 1e-10 or state.restorations >= _MAX_RESTORATIONS:
-                return "The line search cannot improve on this point; the model may have a kink here."
+                return (
+                    "The line search cannot improve on this point; the model may have a kink here."
+                )
             else:
                 yield from self._restore(stepper, resources)
             gradients = self._gradients()
@@ -146,8 +155,12 @@ class _NewtonRun(Run):
     def _tighten(self, gradient: Floats) -> None:
         """Lower mu while this barrier problem is solved well enough."""
         point, infeasibility = self.state.point, largest(self._here.residual)
-        floor = max(1e-16, 1e-5 * min(self._setting.tol, 1e-6) * min(1.0, self._barrier.scaling.objective))
-        while point.mu > floor and max(infeasibility, *self._barrier.error(point, gradient)) <= max(10 * point.mu, 1e-10):
+        floor = max(
+            1e-16, 1e-5 * min(self._setting.tol, 1e-6) * min(1.0, self._barrier.scaling.objective)
+        )
+        while point.mu > floor and max(infeasibility, *self._barrier.error(point, gradient)) <= max(
+            10 * point.mu, 1e-10
+        ):
             small = point.mu < 1e-8
             point.mu = max(floor, point.mu / 100 if small else min(point.mu / 5, point.mu**1.5))
             self.state.filter.clear()
@@ -159,9 +172,13 @@ class _NewtonRun(Run):
 
         def acceptable(trial: Trial) -> bool:
             merit = trial.objective + barrier.term(trial.w, point.mu)
-            return trial.infeasibility <= 0.5 * before.infeasibility and state.filter.admits(trial.infeasibility, merit)
+            return trial.infeasibility <= 0.5 * before.infeasibility and state.filter.admits(
+                trial.infeasibility, merit
+            )
 
-        here, trapped = yield from restoration.by_least_squares(barrier, stepper, before, point.mu, acceptable)
+        here, trapped = yield from restoration.by_least_squares(
+            barrier, stepper, before, point.mu, acceptable
+        )
         if not acceptable(here):
             state.filter.clear()
         if not acceptable(here):  # not even with the filter's history out of the way
@@ -169,7 +186,9 @@ class _NewtonRun(Run):
             if state.block_restorations < _MAX_BLOCK_RESTORATIONS:
                 state.block_restorations += 1
                 escape = yield from restoration.by_block_solves(
-                    self._setting, resources, barrier.x(here.w),
+                    self._setting,
+                    resources,
+                    barrier.x(here.w),
                     lambda x: barrier.evaluate(barrier.interior(x, _WARM_PUSH)),
                     lambda trial: trial.infeasibility <= 0.5 * here.infeasibility,
                 )

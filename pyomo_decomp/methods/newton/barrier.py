@@ -48,10 +48,16 @@ class Barrier:
         scale = np.concatenate([scaling.variables, scaling.rows])
         # A constant row has nothing to move, and the loop has checked it.
         constant = np.diff(problem.rows.pattern.indptr) == 0
-        self._lower = scale * np.concatenate([problem.lower, np.where(constant, -np.inf, problem.row_lower)])
-        self._upper = scale * np.concatenate([problem.upper, np.where(constant, np.inf, problem.row_upper)])
+        self._lower = scale * np.concatenate(
+            [problem.lower, np.where(constant, -np.inf, problem.row_lower)]
+        )
+        self._upper = scale * np.concatenate(
+            [problem.upper, np.where(constant, np.inf, problem.row_upper)]
+        )
         self.fixed = self._lower == self._upper
-        below, above = (np.flatnonzero(np.isfinite(side) & ~self.fixed) for side in (self._lower, self._upper))
+        below, above = (
+            np.flatnonzero(np.isfinite(side) & ~self.fixed) for side in (self._lower, self._upper)
+        )
         self._at = np.concatenate([below, above])
         self._sign = np.repeat([1.0, -1.0], [len(below), len(above)])
         bound = np.concatenate([self._lower[below], self._upper[above]])
@@ -70,9 +76,13 @@ class Barrier:
         """The unknowns for `x`, pushed inside their bounds no further than functions allow."""
         n = self.n
         for amount in (push, push * 1e-3, push * 1e-6):
-            inside = pushed_inside(x * self.scaling.variables, self._lower[:n], self._upper[:n], amount)
+            inside = pushed_inside(
+                x * self.scaling.variables, self._lower[:n], self._upper[:n], amount
+            )
             values = self.scaling.rows * self.problem.rows.values(inside / self.scaling.variables)
-            w = np.concatenate([inside, pushed_inside(values, self._lower[n:], self._upper[n:], push)])
+            w = np.concatenate(
+                [inside, pushed_inside(values, self._lower[n:], self._upper[n:], push)]
+            )
             trial = self.evaluate(w)
             if np.isfinite(trial.objective + trial.infeasibility):
                 break
@@ -96,7 +106,9 @@ class Barrier:
 
     def distances(self, w: Floats) -> Floats:
         # The floor stands in for a distance that rounding has wiped out.
-        return np.maximum(self._sign * (w[self._at] - self._bound), 1e-17 * np.maximum(1e-3, np.abs(self._bound)))
+        return np.maximum(
+            self._sign * (w[self._at] - self._bound), 1e-17 * np.maximum(1e-3, np.abs(self._bound))
+        )
 
     def _spread(self, by_bound: Floats) -> Floats:
         return np.bincount(self._at, by_bound, len(self.fixed))
@@ -124,7 +136,9 @@ class Barrier:
         total = np.abs(point.y).sum() + point.z.sum()
         unit = max(1.0, total / max(1, len(point.y) + len(point.z)) / 100)
         gaps = point.z * self.distances(point.w) - point.mu
-        return largest((gradient - self.bound_pull(point))[~self.fixed]) / unit, largest(gaps) / unit
+        return largest((gradient - self.bound_pull(point))[~self.fixed]) / unit, largest(
+            gaps
+        ) / unit
 
     def longest_step(self, point: Primal, step: Floats) -> float:
         """The fraction-to-the-boundary rule."""

@@ -53,7 +53,9 @@ def _noise(merit: float) -> float:
 class LineSearch:
     """One search, from `here` along the Newton step of the factored system."""
 
-    def __init__(self, barrier: Barrier, stepper: Stepper, filter: Filter, point: Primal, here: Trial) -> None:
+    def __init__(
+        self, barrier: Barrier, stepper: Stepper, filter: Filter, point: Primal, here: Trial
+    ) -> None:
         self._barrier, self._stepper, self._filter = barrier, stepper, filter
         self._point, self._here = point, here
         self._merit = here.objective + barrier.term(here.w, point.mu)
@@ -73,7 +75,11 @@ class LineSearch:
             if tiny or self._accepts(trial, length):
                 return Accepted(trial, step, multiplier_step, length)
             yield
-            if length == longest and here.infeasibility <= trial.infeasibility < np.inf and trial.infeasibility > 0:
+            if (
+                length == longest
+                and here.infeasibility <= trial.infeasibility < np.inf
+                and trial.infeasibility > 0
+            ):
                 corrected = yield from self._correct(gradient, trial, length)
                 if corrected:
                     return corrected
@@ -114,7 +120,10 @@ class LineSearch:
         if descending and before <= 1e-4 * filter.unit:
             better = armijo
         else:
-            better = trial.infeasibility <= (1 - _INFEASIBILITY_MARGIN) * before or gain >= _MERIT_MARGIN * before
+            better = (
+                trial.infeasibility <= (1 - _INFEASIBILITY_MARGIN) * before
+                or gain >= _MERIT_MARGIN * before
+            )
         # Ipopt's obj_max_inc: no gain in feasibility is worth an explosion of the objective.
         better = better and -gain <= 1e5 * max(10.0, abs(self._merit))
         if not (better and filter.admits(trial.infeasibility, merit)):

@@ -20,7 +20,9 @@ _BLOCK_ROUNDS = 15
 _VIOLATION_WEIGHT = 1e3
 
 
-def by_least_squares(barrier: Barrier, stepper: Stepper, here: Trial, mu: float, acceptable: Acceptable) -> Trials[tuple[Trial, bool]]:
+def by_least_squares(
+    barrier: Barrier, stepper: Stepper, here: Trial, mu: float, acceptable: Acceptable
+) -> Trials[tuple[Trial, bool]]:
     """Newton steps on |residual|^2, staying near `here`.
 
     Returns the last point, and whether that is a local minimum of the violation.
@@ -34,7 +36,9 @@ def by_least_squares(barrier: Barrier, stepper: Stepper, here: Trial, mu: float,
     def merit(trial: Trial) -> float:
         drift = point.mu**0.5 * nearness @ (trial.w - anchor) ** 2
         with np.errstate(over="ignore"):
-            return (trial.residual @ trial.residual / softness + drift) / 2 + barrier.term(trial.w, point.mu)
+            return (trial.residual @ trial.residual / softness + drift) / 2 + barrier.term(
+                trial.w, point.mu
+            )
 
     for _ in range(_MAX_STEPS):
         point.y, proximity = here.residual / softness, point.mu**0.5 * nearness
@@ -46,7 +50,9 @@ def by_least_squares(barrier: Barrier, stepper: Stepper, here: Trial, mu: float,
         length, slope, before = barrier.longest_step(point, step), gradient @ step, merit(here)
         while length > 1e-10:
             trial = barrier.evaluate(here.w + length * step)
-            if merit(trial) <= before + 1e-8 * length * slope + 1e-14 * abs(before) and np.isfinite(trial.objective):
+            if merit(trial) <= before + 1e-8 * length * slope + 1e-14 * abs(before) and np.isfinite(
+                trial.objective
+            ):
                 barrier.move(point, step, length)
                 here = trial
                 break
@@ -62,12 +68,22 @@ def by_least_squares(barrier: Barrier, stepper: Stepper, here: Trial, mu: float,
     return here, False
 
 
-def by_block_solves(setting: Setting, resources: Resources, x: Floats, restart: Callable[[Floats], Trial], acceptable: Acceptable) -> Trials[Trial | None]:
+def by_block_solves(
+    setting: Setting,
+    resources: Resources,
+    x: Floats,
+    restart: Callable[[Floats], Trial],
+    acceptable: Acceptable,
+) -> Trials[Trial | None]:
     """Ipopt on each block's augmented Lagrangian submodel, which can leave a local trap.
 
     A block that is infeasible by itself stops the solve, by name.
     """
-    rounds = ADMM(rho=10.0).begin(replace(setting, start=setting.problem.clip(x), multipliers=None)).rounds(resources)
+    rounds = (
+        ADMM(rho=10.0)
+        .begin(replace(setting, start=setting.problem.clip(x), multipliers=None))
+        .rounds(resources)
+    )
     try:
         for _, iterate in zip(range(_BLOCK_ROUNDS), rounds, strict=False):
             if acceptable(trial := restart(iterate.x)):

@@ -34,7 +34,11 @@ class Stepper:
         self._barrier, self._system, self._memory = barrier, system, memory
 
     def factor(
-        self, point: Primal, objective_weight: float = 1.0, proximity: Floats | float = 0.0, softness: float = 0.0
+        self,
+        point: Primal,
+        objective_weight: float = 1.0,
+        proximity: Floats | float = 0.0,
+        softness: float = 0.0,
     ) -> Trials[bool]:
         """Add to the Hessian until the inertia is right, by Wächter and Biegler's schedule.
 
@@ -56,18 +60,26 @@ class Stepper:
         memory.streak = memory.streak + 1 if extra else 0
         return True
 
-    def _factor(self, w: Floats, objective_weight: float, y: Floats, diagonal: Floats, softness: float) -> bool:
+    def _factor(
+        self, w: Floats, objective_weight: float, y: Floats, diagonal: Floats, softness: float
+    ) -> bool:
         barrier, n = self._barrier, self._barrier.n
         self._give = np.where(barrier.fixed[n:], 0.0, 1 / np.maximum(diagonal[n:], 1 / _RIGID))
-        reduced = np.concatenate([np.where(barrier.fixed[:n], _RIGID, diagonal[:n]), -self._give - softness])
+        reduced = np.concatenate(
+            [np.where(barrier.fixed[:n], _RIGID, diagonal[:n]), -self._give - softness]
+        )
         scaling = barrier.scaling
-        return self._system.factor(barrier.x(w), objective_weight * scaling.objective, y * scaling.rows, reduced)
+        return self._system.factor(
+            barrier.x(w), objective_weight * scaling.objective, y * scaling.rows, reduced
+        )
 
     def solve(self, gradient: Floats, residual: Floats) -> tuple[Floats, Floats]:
         """The steps in w and y that zero the linearised `gradient` and `residual`."""
         n, pull = self._barrier.n, np.where(self._barrier.fixed, 0.0, -gradient)
         with np.errstate(all="ignore"):
-            solution = self._system.solve(np.concatenate([pull[:n], self._give * pull[n:] - residual]))
+            solution = self._system.solve(
+                np.concatenate([pull[:n], self._give * pull[n:] - residual])
+            )
             step = np.concatenate([solution[:n], self._give * (pull[n:] + solution[n:])])
         return np.where(self._barrier.fixed, 0.0, step), solution[n:]
 

@@ -36,7 +36,9 @@ class _Batch(NamedTuple):
 class SchurSystem:
     """The scaled matrix [[H + D1, J'], [J, D2]]. Blocks meet only on their border nodes."""
 
-    def __init__(self, problem: Problem, partition: Partition, scaling: Scaling, resources: Resources) -> None:
+    def __init__(
+        self, problem: Problem, partition: Partition, scaling: Scaling, resources: Resources
+    ) -> None:
         n = self._n = problem.n_variables
         self._resources, self._pool = resources, resources.pool
         self._border = np.concatenate([partition.shared, n + partition.coupling])
@@ -44,19 +46,27 @@ class SchurSystem:
         node_block[self._border] = -1
         stretch = np.concatenate([1 / scaling.variables, scaling.rows])
         self._rows, self._row_scale = problem.rows, scaling.rows
-        self._entry_scale = stretch[problem.rows.entry_column] * scaling.rows[problem.rows.entry_function]
+        self._entry_scale = (
+            stretch[problem.rows.entry_column] * scaling.rows[problem.rows.entry_function]
+        )
 
         count = len(partition)
-        owned = [members(labels, count) for labels in (partition.term_block, partition.element_block, partition.row_block)]
+        owned = [
+            members(labels, count)
+            for labels in (partition.term_block, partition.element_block, partition.row_block)
+        ]
         target = int(np.clip(partition.sizes.sum() // 8, *_BATCH_SIZES))
         self._batches: dict[int, _Batch] = {}
         for blocks in batches_of(np.arange(count), partition.sizes, target):
             variables, terms, elements, own_rows = (
-                distinct(m.indices[m.indptr[blocks[0]] : m.indptr[blocks[-1] + 1]]) for m in (partition.copies, *owned)
+                distinct(m.indices[m.indptr[blocks[0]] : m.indptr[blocks[-1] + 1]])
+                for m in (partition.copies, *owned)
             )
             element_row = problem.rows.element_function[elements]
             rows = distinct(np.concatenate([own_rows, element_row]))
-            functions = problem.rows.regroup(elements, np.searchsorted(rows, element_row), np.zeros(len(rows)))
+            functions = problem.rows.regroup(
+                elements, np.searchsorted(rows, element_row), np.zeros(len(rows))
+            )
             nodes = np.concatenate([variables, n + rows])
             inside = node_block[nodes] >= 0
             resident = CondensedBlocks(
@@ -65,12 +75,21 @@ class SchurSystem:
                 np.where(inside, node_block[nodes] - blocks[0], -1),
                 stretch[nodes],
             )
-            batch = _Batch(blocks, variables, rows, nodes[inside], np.searchsorted(self._border, nodes[~inside]))
+            batch = _Batch(
+                blocks,
+                variables,
+                rows,
+                nodes[inside],
+                np.searchsorted(self._border, nodes[~inside]),
+            )
             self._batches[self._pool.add(resident, len(nodes))] = batch
 
         entries = self._pool.run("schur_entries", dict.fromkeys(self._batches, ()))
         first, second = (
-            joined(batch.border[pair[side]] for batch, pair in zip(self._batches.values(), entries, strict=True))
+            joined(
+                batch.border[pair[side]]
+                for batch, pair in zip(self._batches.values(), entries, strict=True)
+            )
             for side in (0, 1)
         )
         self._assemble = upper_triangle(first, second, len(self._border))
@@ -88,17 +107,24 @@ class SchurSystem:
             self._resources.charge(batch.blocks, part.seconds, len(batch.blocks))
         values = joined([*(part.values for part in parts), shifted[self._border]], float)
         # The inertias of the blocks and of their Schur complement add up.
-        counts = [*(part.n_positive for part in parts), self._factors.factor(self._assemble(values).data)]
+        counts = [
+            *(part.n_positive for part in parts),
+            self._factors.factor(self._assemble(values).data),
+        ]
         return min(counts) >= 0 and sum(counts) == self._n
 
     def _shifted(self, x: Floats, y: Floats, diagonal: Floats) -> Floats:
         rows, n = self._rows, self._n
         # A large multiplier means a stiff row, whose own pivot the shift must stay below.
-        dual = diagonal[n:] - _DUAL_SHIFT / np.maximum(1.0, np.abs(y / self._row_scale) / _LARGE_MULTIPLIER)
+        dual = diagonal[n:] - _DUAL_SHIFT / np.maximum(
+            1.0, np.abs(y / self._row_scale) / _LARGE_MULTIPLIER
+        )
         # Eliminating such a small pivot first leaves this much rounding on its variables, which
         # would otherwise be mistaken for negative curvature.
         growth = (rows.partials(x) * self._entry_scale) ** 2 / -dual[rows.entry_function]
-        return np.concatenate([diagonal[:n] + _PRIMAL_SHIFT + _ROUNDING * sum_by(rows.entry_column, growth, n), dual])
+        return np.concatenate(
+            [diagonal[:n] + _PRIMAL_SHIFT + _ROUNDING * sum_by(rows.entry_column, growth, n), dual]
+        )
 
     def solve(self, right: Floats) -> Floats:
         """Solve the unshifted system, by minimal-residual refinement of the shifted solution."""
@@ -136,7 +162,9 @@ class SchurSystem:
             border = self._factors.solve(border)
         step, product = np.empty(len(right)), np.zeros(len(right))
         step[self._border] = border
-        answers = self._pool.run("expand", {i: (r, border[batches[i].border]) for i, r in interiors.items()})
+        answers = self._pool.run(
+            "expand", {i: (r, border[batches[i].border]) for i, r in interiors.items()}
+        )
         for batch, (interior, effect) in zip(batches.values(), answers, strict=True):
             step[batch.interior] = interior
             product[batch.interior] = effect[: len(interior)]

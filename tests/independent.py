@@ -20,13 +20,18 @@ def kkt_errors(model):
         for variable in used:
             if columns.setdefault(id(variable), len(variables)) == len(variables):
                 variables.append(variable)
-        slopes = differentiate(expression, wrt_list=used, mode=Modes.reverse_numeric) if used else []
+        slopes = (
+            differentiate(expression, wrt_list=used, mode=Modes.reverse_numeric) if used else []
+        )
         factor = 100 / max([100, *map(abs, slopes)])
         return {columns[id(v)]: factor * s for v, s in zip(used, slopes, strict=True)}, factor
 
     objective = next(model.component_data_objects(pyo.Objective, active=True), None)
     downhill = gradient(int(objective.sense) * objective.expr)[0] if objective is not None else {}
-    limits = [(*gradient(c.body), pyo.value(c.body), c.lb, c.ub) for c in model.component_data_objects(pyo.Constraint, active=True)]
+    limits = [
+        (*gradient(c.body), pyo.value(c.body), c.lb, c.ub)
+        for c in model.component_data_objects(pyo.Constraint, active=True)
+    ]
     limits += [({i: 1.0}, 1.0, v.value, v.lb, v.ub) for i, v in enumerate(variables)]
 
     # Each finite side gives an outward normal, with a multiplier that is not negative.
@@ -45,5 +50,7 @@ def kkt_errors(model):
     # Minimise t subject to |g + normals @ y| <= t and y * slack <= t.
     rows = sp.vstack([normals, -normals, sp.diags_array(slack.clip(0, 1e6))])
     matrix = sp.hstack([rows, -np.ones((rows.shape[0], 1))])
-    fit = linprog(np.eye(1, len(sides) + 1, len(sides))[0], matrix, np.concatenate([-g, g, 0 * slack]))
+    fit = linprog(
+        np.eye(1, len(sides) + 1, len(sides))[0], matrix, np.concatenate([-g, g, 0 * slack])
+    )
     return -slack.min(initial=0.0), fit.fun if fit.success else np.inf

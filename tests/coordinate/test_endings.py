@@ -1,0 +1,209 @@
+import os
+import signal
+import threading
+import time
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import pyomo_decomp as decomp
+from benchmarks.others import pounce
+from pyomo_decomp.methods.base import Iterate, Method, Run
+from pyomo_decomp.models import budget, geometric7, geometric14, rosenbrock
+from pyomo_decomp.status import Stop
+from pyomo_decomp.subproblems.embedded import EmbeddedSolver
+from pyomo_decomp.subproblems.subproblem import Verdict
+from tests.support import COORDINATING, chain, printed
+
+HALVES = {"L": ["left"], "R": ["right"]}
+
+
+def fails(model, status, **options):
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    before = printed(model)
+    result = decomp.solve(model, **options)
+    assert (result.status, result.converged) == (status, False), result.message
+    assert printed(model) == before
+    assert result.rounds < 400
+    return result
+
+
+@pytest.mark.parametrize("method", [*COORDINATING, "auto", "multiplier", "exterior-penalty"])
+def test_infeasible_within_a_block(method):
+    model = chain()
+    model.x[4].setlb(5)
+    result = fails(model, "infeasible", method=method, blocks=HALVES)
+    assert "'right'" in result.message
+    assert "'R'" in result.message or "(R)" in result.message
+
+
+def test_infeasible_block_on_the_external_route():
+    model = chain()
+    model.x[4].setlb(5)
+    assert "'right'" in fails(model, "infeasible", solver=pounce(), blocks=HALVES).message
+
+
+@pytest.mark.parametrize(
+    "method",
+    [*COORDINATING, "auto", decomp.ALC(form="distributed"), decomp.ALC(inner="inmom")],
+    ids=str,
+)
+def test_infeasible_only_through_a_shared_variable(method):
+    model = chain()
+    for i, bounds in {0: (-1, 0), 1: (-1, 0), 4: (3, 9)}.items():
+        model.x[i].bounds = bounds
+    result = fails(model, "infeasible", method=method, blocks=HALVES)
+    assert "'left'" in result.message or "'right'" in result.message
+    if method in ("alc", "admm", "dual-admm"):
+        assert result.worst_shared_variables[0].name == "x[2]"
+
+
+@pytest.mark.parametrize("method", COORDINATING)
+def test_infeasible_only_through_a_coupling_row(method):
+    model = budget.build(6)
+    model.available = 0.1
+    assert "'budget' (coupling)" in fails(model, "infeasible", method=method).message
+
+
+@pytest.mark.parametrize("method", [*COORDINATING, "auto"])
+@pytest.mark.parametrize("through_coupling", [False, True])
+def test_unbounded(method, through_coupling):
+    model = chain()
+    model.right.set_value(model.x[2] == model.x[3] + model.x[4])
+    model.f.expr = (
+        model.x[1] ** 2
+        + model.x[4] ** 2
+        + (model.x[0] ** 2 - model.x[3] if through_coupling else model.x[3] ** 2 - model.x[0])
+    )
+    assert "unbounded" in fails(model, "diverged", method=method, blocks=HALVES).message
+
+
+@pytest.mark.parametrize("method", ["sdm", "sdm-direct", "sdm-hybrid", "auto"])
+def test_unbounded_without_constraints(method):
+    model = rosenbrock.build(4)
+    model.y = pyo.Var(initialize=0)
+    model.f.expr += model.y
+    assert "'y'" in fails(model, "diverged", method=method).message
+
+
+def test_failed_block_is_named():
+    result = fails(geometric7.build(), "block_failed", method="alc", solver_options={"max_iter": 1})
+    assert "block 'block 1'" in result.message
+    assert "submodel" in result.message
+
+
+def test_failed_block_is_retried_first(monkeypatch):
+    calls, attempt = [], EmbeddedSolver.attempt
+
+    def flaky(solver, guess, deadline):
+        calls.append(guess.warm)
+        outcome = attempt(solver, guess, deadline)
+        return outcome._replace(verdict=Verdict.FAILED) if len(calls) in (3, 4) else outcome
+
+    monkeypatch.setattr(EmbeddedSolver, "attempt", flaky)
+    assert decomp.solve(geometric7.build(), method=decomp.ALC.published(), tol=1e-2).rounds == 14
+    assert calls[2:5] == [True, False, False]
+
+
+def test_round_limit_keeps_the_best_point_for_load():
+    model = geometric14.build()
+    result = fails(model, "round_limit", method="alc", max_rounds=4)
+    result.load()
+    assert (result.rounds, pyo.value(model.f)) == (4, pytest.approx(result.objective))
+    assert (
+        result.kkt_error == min(line.kkt_error for line in result.history) or result.kkt_error > 0.1
+    )
+
+
+def slow_model(evaluations):
+    """Ipopt needs about twenty evaluations of this objective, and each one sleeps."""
+
+    def valley(a, b):
+        evaluations.append(time.sleep(0.02))
+        return 100 * (b - a**2) ** 2
+
+    model = chain()
+    model.y = pyo.Var([0, 1], initialize={0: -1.2, 1: 1})
+    model.valley = pyo.ExternalFunction(valley)
+    model.f.expr += model.valley(*model.y.values()) + (1 - model.y[0]) ** 2
+    return model
+
+
+def test_time_limit_holds_inside_a_block_solve():
+    evaluations = []
+    result = fails(slow_model(evaluations), "time_limit", method="alc", blocks=2, time_limit=2.5)
+    assert (result.rounds, "inside a block solve" in result.message) == (0, True)
+
+
+def test_time_limit_ends_an_external_solver(tmp_path):
+    sleeper = tmp_path / "ipopt"
+    sleeper.write_text(
+        '#!/bin/sh\n[ "$1" = "--version" -o "$1" = "-v" ] && echo "Ipopt 3.14.0 (ASL)" && exit\nexec sleep 600\n'
+    )
+    sleeper.chmod(0o755)
+    fails(chain(), "time_limit", solver=str(sleeper), blocks=2, time_limit=1)
+
+
+def test_ctrl_c_inside_a_block_solve(capfd):
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(range(1500), initialize=lambda _, i: 1 if i % 2 else -1.2)
+    model.f = pyo.Objective(
+        expr=sum(
+            100 * (model.x[i + 1] - model.x[i] ** 2) ** 2 + (1 - model.x[i]) ** 2
+            for i in range(1499)
+        )
+    )
+    attempt = EmbeddedSolver.attempt
+
+    def interrupted(solver, *arguments):
+        threading.Timer(0.6, os.kill, (os.getpid(), signal.SIGINT)).start()
+        return attempt(solver, *arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(EmbeddedSolver, "attempt", interrupted)
+        assert fails(model, "interrupted", method="alc", blocks=1).rounds == 0
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("method", COORDINATING)
+def test_ctrl_c_between_rounds_returns_the_best_point(method):
+    def press(line):
+        if line.round == 3:
+            signal.raise_signal(signal.SIGINT)
+
+    result = fails(geometric14.build(), "interrupted", method=method, callback=press)
+    assert result.objective in [line.objective for line in result.history]
+
+
+def test_callback_sees_each_round_and_can_stop():
+    seen = []
+    result = fails(
+        geometric14.build(),
+        "interrupted",
+        method="alc",
+        callback=lambda line: seen.append(line) or line.round == 2,
+    )
+    assert seen == result.history
+    assert [line.round for line in seen] == [1, 2]
+
+
+def test_no_method_can_claim_convergence():
+    class Boast(Run):
+        def rounds(self, resources):
+            yield Iterate(np.ones(5), np.full(2, 1e12), 0.0, 0.0, 0.0)
+            raise Stop(decomp.Status.converged, "Trust me.")
+
+    class Boaster(Method):
+        name = "boaster"
+
+        def begin(self, setting):
+            return Boast()
+
+    assert "stationarity" in fails(chain(), "stalled", method=Boaster()).message
+
+
+def test_silent_by_default(capfd):
+    decomp.solve(geometric7.build(), method="alc", compare=True, workers=2)
+    decomp.solve(geometric7.build(), solver=pounce(), max_rounds=2)
+    assert capfd.readouterr() == ("", "")

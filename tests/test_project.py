@@ -1,0 +1,152 @@
+"""The manual's code runs, the package installs, and imports run one way."""
+
+import ast
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import networkx as nx
+import pytest
+
+import pyomo_decomp
+from benchmarks.others import pounce_path
+from tests.support import python, under_mpi
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def fenced(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if fenced(p, "python")], ids=lambda page: page.name
+)
+def test_code_in_the_manual(page, tmp_path, monkeypatch):
+    """A block that begins `# name.py` is a file. The others form one script."""
+    (tmp_path / "ipopt").symlink_to(pounce_path())
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.chdir(tmp_path)
+    script = ""
+    for block in fenced(page, "python"):
+        if named := re.match(r"# (\w+\.py)\n", block):
+            Path(named[1]).write_text(block, encoding="utf-8")
+        else:
+            script += block
+    Path("script.py").write_text(script, encoding="utf-8")
+    runs = [python("script.py")]
+    for line in "".join(fenced(page, "sh")).splitlines():
+        program, *arguments = shlex.split(line, comments=True) or [""]
+        if program == "pyomo-decomp" and "bench" not in arguments:
+            runs.append(python("-m", "pyomo_decomp", *arguments))
+        elif program == "python" and arguments[0].endswith(".py"):
+            runs.append(python(*arguments))
+        elif program == "mpiexec":
+            runs.append(under_mpi(arguments[-1]))
+    assert [run.stderr for run in runs if run.returncode] == []
+    for output in fenced(page, "output"):
+        assert output in "".join(run.stdout for run in runs)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_in_the_manual(page):
+    targets = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_reference_names_the_whole_public_surface():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert [name for name in pyomo_decomp.__all__ if f"`{name}" not in reference] == []
+    assert all(getattr(pyomo_decomp, name).__name__ == name for name in pyomo_decomp.__all__)
+
+
+# Each may import only from those before it.
+LAYERS = [
+    *(
+        "errors",
+        "status",
+        "algebra",
+        "read",
+        "structure",
+        "workers",
+        "subproblems",
+        "verify",
+        "methods",
+        "coordinate",
+    ),
+    *(
+        "views",
+        "findings",
+        "report",
+        "partition_file",
+        "options",
+        "memory",
+        "decomposition",
+        "result",
+        "solving",
+    ),
+    *("contest", "plugin", "models", "bench", "cli", "__main__", "__init__"),
+]
+
+
+def test_imports_run_one_way():
+    graph = nx.DiGraph()
+    for path in (ROOT / "pyomo_decomp").rglob("*.py"):
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("pyomo_decomp"):
+                graph.add_edges_from(
+                    (module, f"{node.module}.{alias.name}") for alias in node.names
+                )
+                graph.add_edges_from([(module, node.module)] * (node.module != "pyomo_decomp"))
+    assert nx.is_directed_acyclic_graph(graph)
+    assert [
+        edge
+        for edge in graph.edges
+        if LAYERS.index(edge[0].split(".")[1]) < LAYERS.index(edge[1].split(".")[1])
+    ] == []
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installs_and_runs_outside_the_checkout(tmp_path, source):
+    copy, site = tmp_path / "copy", tmp_path / "site"
+    for name in ("pyomo_decomp", "models"):
+        shutil.copytree(ROOT / name, copy / name)
+    for name in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(ROOT / name, copy)
+    if source == "wheel":
+        python("-m", "pip", "wheel", "--no-deps", "-w", tmp_path, copy, check=True)
+    else:
+        for command in (
+            "init",
+            "add .",
+            "-c user.name=test -c user.email=test@example.invalid commit -m copy",
+        ):
+            subprocess.run(["git", *command.split()], cwd=copy, check=True, capture_output=True)
+    target = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{copy.as_uri()}"
+    python("-m", "pip", "install", "--no-deps", "--target", site, target, check=True)
+
+    shipped = {
+        path.relative_to(site / "pyomo_decomp") for path in (site / "pyomo_decomp").rglob("*")
+    }
+    sources = (
+        path
+        for path in (ROOT / "pyomo_decomp").rglob("*")
+        if path.suffix in (".py", ".css", ".typed")
+    )
+    assert {path.relative_to(ROOT / "pyomo_decomp") for path in sources} <= shipped
+    assert (Path("models/geometric7.py") in shipped, (site / "models").exists()) == (True, False)
+    command = [sys.executable, site / "bin" / "pyomo-decomp", "bench", "geometric"]
+    done = subprocess.run(
+        command,
+        cwd=tmp_path,
+        env={**os.environ, "PYTHONPATH": str(site)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.stdout.count("converged") == 8, done.stderr

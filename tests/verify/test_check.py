@@ -1,0 +1,83 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import pyomo_decomp as decomp
+from benchmarks import planted
+from pyomo_decomp.models import geometric7, sdmp3
+from pyomo_decomp.read.model import read_model
+from pyomo_decomp.verify.kkt import check
+from pyomo_decomp.verify.multipliers import estimate_multipliers
+from tests.independent import kkt_errors
+
+
+def judge(slope, x, y):
+    """Minimise slope * x for 1 <= x <= 3 as a row, within the bounds 0 and 5."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 5), initialize=2)
+    m.f, m.c = pyo.Objective(expr=slope * m.x), pyo.Constraint(expr=(1, m.x, 3))
+    reading = read_model(m)
+    scaling = reading.scaling.refined(reading.problem, reading.start)
+    return check(reading.problem, scaling, np.array([x], float), np.array([y], float), 1e-6)
+
+
+def test_each_condition_is_checked():
+    assert judge(2, 1, -2).error == 0
+    assert judge(2, 0.5, -2).feasibility == 0.5
+    assert judge(2, 2, 0).stationarity == 2
+    assert judge(2, 2, -2).complementarity == 2
+    # At the maximum, the multiplier that balances the gradient points to the far side.
+    assert judge(2, 3, -2).complementarity == 4
+    assert judge(2, np.nan, -2).error == judge(2, 1, np.nan).error == np.inf
+
+
+def test_scale_of_the_objective_excuses_nothing():
+    assert judge(1e-9, 2, 0).error == pytest.approx(1)
+    assert judge(1e9, 2, 0).error == pytest.approx(100)
+
+
+def test_a_steep_start_excuses_little():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=1e3)
+    m.f = pyo.Objective(expr=m.x**4)
+    reading = read_model(m)
+    scaling = reading.scaling.refined(reading.problem, reading.start)
+    assert check(
+        reading.problem, scaling, np.array([1.0]), np.zeros(0), 1e-6
+    ).error == pytest.approx(0.04)
+
+
+@pytest.mark.parametrize("blocks", [3, 60], ids=["dense", "sparse"])
+def test_estimated_multipliers_verify_a_planted_point_and_no_other(blocks):
+    model, point = planted.build(7, blocks=blocks, spread=0)
+    reading = read_model(model)
+    for shift, passes in ((0.0, True), (1e-3, False)):
+        x = reading.start + shift
+        y = estimate_multipliers(reading.problem, reading.scaling, x)
+        assert (check(reading.problem, reading.scaling, x, y, 1e-6).error < 1e-7) == passes
+    assert max(kkt_errors(model)) < 1e-9
+    model.f.expr += 0.01 * model.x[5]
+    assert max(kkt_errors(model)) > 1e-4
+
+
+def test_comparison_verdicts():
+    same = decomp.solve(geometric7.build(), compare=True).comparison
+    assert (same.verdict, same.status) == ("same solution", "converged")
+    assert same.objective == pytest.approx(geometric7.OPTIMUM, abs=1e-6)
+    assert max(same.objective_error, same.variable_error) < 1e-6
+    assert (
+        decomp.solve(geometric7.build(), compare=True, max_rounds=1).comparison.verdict
+        == "mismatch"
+    )
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+def test_a_better_local_optimum_is_called_better(sense):
+    model = sdmp3.build()
+    model.x.set_values(dict.fromkeys(model.x, 0))
+    model.f.expr, model.f.sense = sense * model.f.expr, sense
+    result = decomp.solve(model, method=decomp.ALC(starts=20), blocks=1, compare=True)
+    assert (result.objective, result.comparison.objective) == pytest.approx(
+        (-15 * sense, -13 * sense)
+    )
+    assert result.comparison.verdict == "another local optimum (better)"
