@@ -21,7 +21,7 @@ from pyomo_decomp import HybridSDM, solve
 from pyomo_decomp.models import budget, control, estimation, geometric14, rosenbrock, wood
 from pyomo_decomp.report.tables import Table, brief
 
-REPEATS = 1
+REPEATS = 2
 PROJECTED_WORKERS = 64
 # For the projection: 10 Gbit/s into the coordinator, and a millisecond of latency per round.
 BYTES_PER_SECOND, LATENCY = 1.25e9, 1e-3
@@ -139,7 +139,7 @@ def workers():
         (
             "ALC, 300 buses in 8 blocks",
             partial(power_flow, 300),
-            {"method": "alc", "blocks": 8, "tol": 1e-4},
+            {"method": "alc", "blocks": 8, "max_rounds": 200},
         ),
         (
             "ALC, 800 experiments",

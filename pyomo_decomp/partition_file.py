@@ -89,11 +89,17 @@ def _member_names(component: Any, block_of: dict[int, int]) -> Iterator[tuple[in
         }
         for key, (only,) in whole.items():
             slots = ["*"] * dimension
-            slots[position] = index_repr(key)[1:-1]
+            slots[position] = _index_text([key])
             yield only, f"{component.name}[{','.join(slots)}]"
         left = {index: label for index, label in left.items() if index[position] not in whole}
     for index, label in left.items():
-        yield label, component[index].name
+        keys = index if isinstance(index, tuple) else (index,)
+        yield label, f"{component.name}[{_index_text(keys)}]"
+
+
+def _index_text(keys: Any) -> str:
+    """As Pyomo prints an index, except that a literal asterisk is quoted."""
+    return ",".join(repr(key) if key in ("*", "**") else index_repr(key)[1:-1] for key in keys)
 
 
 def write(structure: Structure, path: str | os.PathLike[str]) -> None:

@@ -1,6 +1,7 @@
 """Draws the portal frame and its sections."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,7 +21,8 @@ def frame(sections: Sections, axes: Axes) -> None:
         ends = nodes[i : i + 2]
         axes.plot(*ends.T, color=PALETTE[i], linewidth=22 * depth, solid_capstyle="projecting")
         inward = np.array(data.axis(i + 1)[:0:-1]) * (1.6, -0.9)
-        axes.text(*(ends.mean(axis=0) + inward), f"beam {i + 1}", ha="center", va="center")
+        x, y = ends.mean(axis=0) + inward
+        axes.text(x, y, f"beam {i + 1}", ha="center", va="center")
     for x, y in nodes[[0, -1]]:
         axes.add_patch(
             Rectangle(
@@ -34,7 +36,7 @@ def frame(sections: Sections, axes: Axes) -> None:
             )
         )
     (x, y), (force, _, moment) = nodes[2], data.load
-    arrow = {"arrowstyle": "-|>", "mutation_scale": 14, "color": ALERT, "zorder": 4}
+    arrow: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 14, "color": ALERT, "zorder": 4}
     axes.add_patch(FancyArrowPatch((x + 0.2, y), (x + 3, y), **arrow))
     axes.add_patch(
         FancyArrowPatch(
@@ -53,7 +55,7 @@ def frame(sections: Sections, axes: Axes) -> None:
 
 
 def cross_sections(sections: Sections, volume: float, axes: Axes) -> None:
-    centres = 260 * np.arange(len(sections))
+    centres = [260.0 * i for i in range(len(sections))]
     for i, (centre, size) in enumerate(zip(centres, sections, strict=True)):
         h, w_t, w_b, t_t, t_b, d = 1000 * np.array(size)
         for width, bottom, height in ((w_b, 0, t_b), (d, t_b, h - t_t - t_b), (w_t, h - t_t, t_t)):

@@ -27,13 +27,13 @@ _NEAR = 5e-3
 _LEGEND = (
     "Each cell is ours, then the paper's. C: converged to the solution. WC: converged elsewhere. "
     "NC: no convergence. O: oscillation. IF: an infeasible subproblem at once. R, WR: one after "
-    "reaching the solution, or a wrong point. ?: illegible in our copy. A + marks a run that passes "
-    "our final check."
+    "reaching the solution, or a wrong point. ?: illegible in our copy. A + marks a run that "
+    "passes our final check."
 )
 
 
 class Setup(NamedTuple):
-    """`paper` has a line of cells for each beta. `settings` has (t_hold, move_limit) for each cell."""
+    """`paper` has a line of cells for each beta, and `settings` a (t_hold, move_limit) per cell."""
 
     title: str
     module: Any

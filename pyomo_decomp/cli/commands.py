@@ -118,9 +118,8 @@ def _solve(arguments: Namespace) -> _Done:
         more = f"... and {len(variables) - _MAX_VALUES:,} more; --json lists them all." * (
             len(variables) > _MAX_VALUES
         )
-        say(
-            f"\n{Table('', ('variable', 'value'), [(v.name, v.value) for v in variables[:_MAX_VALUES]], more)}"
-        )
+        rows = [(variable.name, variable.value) for variable in variables[:_MAX_VALUES]]
+        say(f"\n{Table('', ('variable', 'value'), rows, more)}")
     return _Done(result.converged, _write(arguments, result))
 
 

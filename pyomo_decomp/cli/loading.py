@@ -164,7 +164,8 @@ def _blamed_on(path: Path, context: str = "") -> Iterator[None]:
         ]
         if isinstance(error, DecompError) and not theirs:
             raise
-        what = f"{context}{type(error).__name__}: {error.msg if isinstance(error, SyntaxError) else error}"
+        detail = error.msg if isinstance(error, SyntaxError) else error
+        what = f"{context}{type(error).__name__}: {detail}"
         if not theirs:
             raise ModelError(f"{path.name}: {what}") from None
         frame = theirs[-1]

@@ -23,6 +23,7 @@ logger = logging.getLogger("pyomo_decomp")
 Observer = Callable[[Round], object]
 
 _RUNAWAY = 1e13
+_DRIFT, _DRIFT_ROUNDS = 1e7, 50
 _FAR = 0.1
 _WORTH_ANOTHER_METHOD = (Status.stalled, Status.block_failed)
 
@@ -78,7 +79,7 @@ class Loop:
         self._seen: Iterate | None = None
 
     def run(self, methods: Sequence[Method]) -> Ending:
-        record, detours = self._record, []
+        record, detours = self._record, list[str]()
         while True:
             method = methods[record.attempt]
             try:
@@ -88,7 +89,7 @@ class Loop:
             except KeyboardInterrupt:
                 stop = Stop(Status.interrupted, "Interrupted by the user.")
             point = self._final_point(method, stop)
-            status = Status.stalled if stop.status is Status.converged else stop.status
+            status: Status = Status.stalled if stop.status is Status.converged else stop.status
             if point.error <= self._tol:
                 status = Status.converged
             if status not in _WORTH_ANOTHER_METHOD or method is methods[-1]:
@@ -123,7 +124,8 @@ class Loop:
             try:
                 iterate = next(rounds)
             except StopIteration as end:
-                return Stop(Status.stalled, end.value)
+                stop = Stop(Status.stalled, end.value)
+                break
             if stop := self._conclude_round(iterate, run):
                 break
         if self._checkpoint:
@@ -139,16 +141,30 @@ class Loop:
                 return Stop(Status.stalled, "")
         elif method.safeguarded and record.idle_rounds >= method.patience:
             return Stop(Status.stalled, f"No progress in the last {method.patience} rounds.")
-        if (
-            not largest(self._latest.x) < _RUNAWAY * (1 + largest(record.origin))
-            or self._latest.objective < self._abyss
-        ):
+        if self._runs_away():
             return Stop(Status.diverged, "The iterates run away, so the model may be unbounded.")
         if len(record.history) >= self._max_rounds:
             return Stop(Status.round_limit, f"Reached max_rounds = {self._max_rounds}.")
         if deadline is not None and time.time() >= deadline:
             return Stop(Status.time_limit, "Reached the time limit.")
         return None
+
+    def _runs_away(self) -> bool:
+        latest, problem, recent = (
+            self._latest,
+            self._setting.problem,
+            self._record.history[-_DRIFT_ROUNDS:],
+        )
+        growth = largest(latest.x) / (1 + largest(self._record.origin))
+        if not growth < _RUNAWAY or latest.objective < self._abyss:
+            return True
+        if growth < _DRIFT or len(recent) < _DRIFT_ROUNDS:
+            return False
+        # Far out, with no bound ahead, still gaining, and no nearer to being stationary.
+        column = np.abs(latest.x).argmax()
+        open_ended = np.isinf((problem.upper if latest.x[column] > 0 else problem.lower)[column])
+        gaining = self._reading.sense * (recent[-1].objective - recent[0].objective) < 0
+        return bool(open_ended and gaining and recent[-1].kkt_error > 0.9 * recent[0].kkt_error)
 
     def _conclude_round(self, iterate: Iterate, run: Run) -> Stop | None:
         record = self._record
@@ -169,7 +185,9 @@ class Loop:
             self._reading.user_objective(latest.objective),
             latest.violation,
             latest.error,
-            *map(float, iterate[2:5]),
+            float(iterate.primal_residual),
+            float(iterate.dual_residual),
+            float(iterate.penalty),
             time.perf_counter() - self._began,
         )
         record.history.append(line)

@@ -42,6 +42,7 @@ class Copies:
         self._own_rows = np.flatnonzero(partition.row_block >= 0)
         copy_block = entry_rows(partition.copies)
         self.formulation, piece_row, piece_block = self._separated(copy_block)
+        self._piece_row = piece_row
         self._pieces = len(self._own_rows) + np.arange(len(piece_row))
 
         formulation, n = self.formulation, problem.n_variables
@@ -129,7 +130,7 @@ class Copies:
         return sum_by(self.tie, by_link, len(self.count))
 
     def excess(self, totals: Floats) -> Floats:
-        """How far each tie's total is outside its range. For a shared variable, the total itself."""
+        """How far each tie's total is outside its range, which for a shared variable is zero."""
         return totals - np.clip(totals, self.lower, self.upper)
 
     def project(self, wishes: Floats, penalty: Floats) -> Floats:
@@ -149,9 +150,7 @@ class Copies:
         setting, problem = self._setting, self.formulation.problem
         if setting.multipliers is None:
             return np.zeros(len(self.link))
-        y = setting.multipliers[
-            self.formulation.row_labels[0].subjects - setting.problem.n_variables
-        ]
+        y = setting.multipliers[np.concatenate([self._own_rows, self._piece_row])]
         start, real = (
             self.formulation.start,
             np.arange(len(problem.terms)) < len(setting.problem.terms),
@@ -222,7 +221,7 @@ class Consistency:
     def prescribe(
         self, values: Floats, multiplier: Floats, target: Floats, penalty: Floats
     ) -> None:
-        """Give each entry the term `multiplier * e + penalty / 2 * (e - target)**2`, e = sign * link."""
+        """Give each entry e = sign * link the term multiplier * e + penalty (e - target)^2 / 2."""
         count = len(self._copies.link)
         total = sum_by(self.link, penalty, count)
         mean_target = sum_by(self.link, penalty * self.sign * target, count) / total

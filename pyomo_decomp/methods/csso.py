@@ -1,4 +1,4 @@
-"""Concurrent subspace optimisation: Sobieski's scheme, as Shankar et al. (1992) state and modify it."""
+"""Concurrent subspace optimisation: Sobieski's scheme, as Shankar et al. (1992) give it."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -91,7 +91,14 @@ class CSSO(Method):
     @classmethod
     def original(cls, **options: Any) -> Self:
         """The algorithm of sections 4 and 5, to which any modification can be added."""
-        switches = "update_switches t_by_sensitivity three_iterates cross_derivatives skip_constant_cop reset_t"
+        switches = (
+            "update_switches",
+            "t_by_sensitivity",
+            "three_iterates",
+            "cross_derivatives",
+            "skip_constant_cop",
+            "reset_t",
+        )
         plain = {
             "critical": 1e-4,
             "omega_weight": None,
@@ -100,7 +107,7 @@ class CSSO(Method):
             "r_floor": 0.0,
             "r_move": 1.0,
         }
-        return cls.published(**{**dict.fromkeys(switches.split(), False), **plain, **options})
+        return cls.published(**{**dict.fromkeys(switches, False), **plain, **options})
 
     def begin(self, setting: Setting) -> Run:
         return _CSSORun(self, setting)
@@ -197,13 +204,15 @@ class _CSSORun(Run):
 
     def _open(self, influence: Floats) -> Floats:
         """Where r and t may differ from zero."""
-        idle = self._method.cross_derivatives & (influence == 0) & influence.any(axis=1)[:, None]
+        idle = (
+            self._method.cross_derivatives & (influence == 0) & influence.any(axis=1, keepdims=True)
+        )
         return 1.0 * ~idle
 
     def _feasible_r(self, r: Floats, influence: Floats) -> Floats:
         """`r` with closed entries zero and the diagonal at its floor, each row summing to one."""
         open_ = self._open(influence)
-        r = _shares(np.where((r * open_).any(axis=1)[:, None], r * open_, open_))
+        r = _shares(np.where((r * open_).any(axis=1, keepdims=True), r * open_, open_))
         own = np.diag(r)
         raised = np.maximum(own, self._method.r_floor * np.diag(open_))
         r = r * ((1 - raised) / np.maximum(1 - own, 1e-300))[:, None]
@@ -211,7 +220,7 @@ class _CSSORun(Run):
         return r
 
     def _coordinate(self, slopes: Floats, influence: Floats) -> None:
-        """The COP. It splits into one small linear program for the r, and the t, of each constraint."""
+        """The COP. It splits into a small linear program for each constraint's r, and its t."""
         state, method, open_ = self.state, self._method, self._open(influence)
         slopes = np.where(np.abs(slopes) < _ZERO * max(1.0, largest(slopes)), 0.0, slopes)
         r, bound = self._feasible_r(state.r, influence), self._t_bound() * open_
@@ -232,7 +241,7 @@ class _CSSORun(Run):
 
 
 def _shares(weights: Floats) -> Floats:
-    weights = np.where(weights.any(axis=1)[:, None], weights, np.eye(len(weights)))
+    weights = np.where(weights.any(axis=1, keepdims=True), weights, np.eye(len(weights)))
     return weights / weights.sum(axis=1, keepdims=True)
 
 

@@ -51,7 +51,7 @@ class ExchangeRun(Run):
         self.formulation = self.copies.formulation
 
     def initialise(self, values: Floats, multipliers: Floats, penalty: float) -> None:
-        size, penalties = self.copies.size, np.full(len(multipliers), penalty)
+        size, penalties = self.copies.size, np.full(len(multipliers), float(penalty))
         if self._method.safeguarded:
             # So that a typical inconsistency costs as much as a typical change of the objective.
             penalties *= self.setting.objective_size / size[self.multiplier_tie] ** 2

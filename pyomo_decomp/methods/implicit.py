@@ -1,4 +1,4 @@
-"""Implicit constraints (Liu and Tseng 2001, section 8): state variables that equations determine."""
+"""Implicit constraints (Liu and Tseng 2001, section 8): states that equations determine."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -64,7 +64,9 @@ class ExteriorPenalty(SearchingMethod):
         self._require_range("c", above=1)
 
     def begin(self, setting: Setting) -> Run:
-        return {"quadratic": _Quadratic, "l1": _Absolute, "max": _Descent}[self.norm](self, setting)
+        if self.norm == "quadratic":
+            return _Quadratic(self, setting)
+        return (_Absolute if self.norm == "l1" else _Descent)(self, setting)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,6 +123,8 @@ class _PenaltyRun(RelaxationRun):
 
     power: int
     exact_multipliers = False
+    # Extrapolation needs accurate minimisers.
+    max_inner_sweeps = 120
     # The minimisers approach the solution as r to this power, if they follow a smooth path.
     order = 0.0
 

@@ -37,9 +37,10 @@ from pyomo_decomp.subproblems.team import (
 )
 
 _SEARCH_SWEEPS = 3
-_MAX_INNER_SWEEPS = 40
-# A violation that this much more penalty does not reduce is taken for infeasibility.
-_FUTILE_GROWTH = 1e5
+# A violation that this many outer steps do not reduce is taken for infeasibility.
+_FUTILE_STEPS = 12
+# An inner loop that multiplies the scaled violation by this much has too weak a penalty.
+_BLOW_UP = 1e3
 
 
 @dataclass
@@ -48,10 +49,11 @@ class Relaxed:
     multipliers: Floats
     r: float
     probe: Floats
+    anchor: Floats
     sweeps: int = 0
     violation: float = np.inf
     mark_violation: float = np.inf
-    mark_r: float = 0.0
+    futile_steps: int = 0
     exhausted: bool = False
     stiffenings: int = 0
     minimiser: Floats = field(default_factory=lambda: np.zeros(0))
@@ -66,6 +68,7 @@ class RelaxationRun(Run):
     smooth = True
     # Whether the penalty's slopes tend to the multipliers while r stays finite.
     exact_multipliers = True
+    max_inner_sweeps = 40
 
     def __init__(
         self,
@@ -80,15 +83,10 @@ class RelaxationRun(Run):
         self.formulation = formulation = Formulation.of(
             setting.problem, setting.scaling, start, len(setting.partition)
         )
-        design = np.arange(n)
-        if system:
-            design = self._set_states_aside(system)
+        design = self._set_states_aside(system) if system else np.arange(n)
         formulation.let_move(owner[design], design)
         self.problem = problem = formulation.problem
-        self._design, self._subjects = (
-            design,
-            np.concatenate([label.subjects for label in formulation.row_labels]),
-        )
+        self._subjects = np.concatenate([label.subjects for label in formulation.row_labels])
 
         self.relaxed = np.flatnonzero(np.diff(problem.rows.pattern.indptr))
         self.relaxed = np.setdiff1d(self.relaxed, system.rows) if system else self.relaxed
@@ -109,7 +107,9 @@ class RelaxationRun(Run):
         y = np.zeros(problem.n_rows)
         if setting.multipliers is not None:
             y[: len(setting.multipliers)] = setting.multipliers
-        self.state = Relaxed(Point.initial(formulation), y * self.weight, r, first_probe(start))
+        self.state = Relaxed(
+            Point.initial(formulation), y * self.weight, r, first_probe(start), start
+        )
         self.prescribe(formulation.start)
 
     def _set_states_aside(self, system: StateSystem) -> Ints:
@@ -132,7 +132,7 @@ class RelaxationRun(Run):
     def row_variables(
         self, family: str, sign: float, bounds: tuple[Floats | float, Floats | float]
     ) -> Ints:
-        """A variable in each relaxed row, which every block with that row in its potential set moves."""
+        """A variable in each relaxed row, moved by every block that sees the row."""
         formulation, rows = self.formulation, self.relaxed
         start = np.clip(0.0, *bounds)
         columns = formulation.columns(
@@ -175,19 +175,17 @@ class RelaxationRun(Run):
         state, setting = self.state, self.setting
         x, sweep = state.point.values[: setting.problem.n_variables], self._sweeper(resources)
         while not state.verdict:
-            before, r = x.copy(), state.r
+            r = state.r
             try:
-                sweep(x)
+                moved = self._descend(sweep, x)
             except Stop as stop:
-                stiffen = self._method.safeguarded and could_be_too_soft(stop) and len(self.relaxed)
-                if not stiffen or state.stiffenings >= MAX_STIFFENINGS:
+                if not (self._may_stiffen() and could_be_too_soft(stop)):
                     raise
-                x[:], state.r, state.stiffenings = before, STIFFENING * r, state.stiffenings + 1
-                yield Iterate(before, None, np.inf, np.inf, r)
+                x[:], state.r, state.sweeps = state.anchor, STIFFENING * r, 0
+                state.stiffenings += 1
+                state.anderson.forget()
+                yield Iterate(x.copy(), None, np.inf, np.inf, r)
                 continue
-            moved = largest((x - before) / setting.sizes)
-            if self._method.safeguarded:
-                x[:] = accelerated(state.anderson, before, x.copy(), setting.sizes, self.settle)
             state.sweeps += 1
             values = self.problem.rows.values(x)
             estimate, gradient = self._stationarity(x, values)
@@ -197,17 +195,41 @@ class RelaxationRun(Run):
             )
             minimised = self._inner_loop_done(x, estimate, gradient, moved)
             if minimised or (
-                self._method.safeguarded and len(self.relaxed) and state.sweeps >= _MAX_INNER_SWEEPS
+                self._method.safeguarded
+                and len(self.relaxed)
+                and state.sweeps >= self.max_inner_sweeps
             ):
                 state.exhausted = not minimised
                 self.update(values, estimate)
                 reported = self.limit(x)
-                state.sweeps = 0
+                state.sweeps, state.anchor = 0, x.copy()
                 state.anderson.forget()
             yield Iterate(reported, y, largest(self.problem.excess(values)), largest(gradient), r)
             if minimised and self._method.safeguarded:
                 self._watch_feasibility(self.scaled_violation(values))
         return state.verdict
+
+    def _may_stiffen(self) -> bool:
+        return (
+            self._method.safeguarded
+            and len(self.relaxed) > 0
+            and self.state.stiffenings < MAX_STIFFENINGS
+        )
+
+    def _descend(self, sweep: Callable[[Floats], None], x: Floats) -> float:
+        """One sweep, extrapolated if safeguarded. Returns how far the sweep itself moved."""
+        before, sizes = x.copy(), self.setting.sizes
+        sweep(x)
+        moved = largest((x - before) / sizes)
+        if self._method.safeguarded:
+            x[:] = accelerated(self.state.anderson, before, x.copy(), sizes, self.settle)
+        if self._may_stiffen():
+            was, now = (
+                self.scaled_violation(self.problem.rows.values(p)) for p in (self.state.anchor, x)
+            )
+            if not now <= _BLOW_UP * (1 + was):
+                raise Stop(Status.diverged, "The penalised objective is unbounded.")
+        return moved
 
     def _sweeper(self, resources: Resources) -> Callable[[Floats], None]:
         state, problem, owner = self.state, self.problem, self.setting.partition.owner
@@ -283,6 +305,8 @@ class RelaxationRun(Run):
     def _watch_feasibility(self, violation: float) -> None:
         state = self.state
         if violation < 0.9 * state.mark_violation or violation < 10 * self.setting.tol:
-            state.mark_violation, state.mark_r = violation, state.r
-        elif state.r > _FUTILE_GROWTH * state.mark_r and self.smooth:
+            state.mark_violation, state.futile_steps = violation, 0
+            return
+        state.futile_steps += 1
+        if state.futile_steps > _FUTILE_STEPS and self.smooth:
             raise Stop(Status.infeasible, "The violation does not fall, however large the penalty.")

@@ -12,7 +12,7 @@ _MEMORY = 30
 # How many residuals long an extrapolation may be: at first, and after a run of successes.
 _REACH = 3.0, 100.0
 _FIRST_WINDOW, _WINDOW_GROWTH, _LONGEST_WINDOW = 8.0, 1.15, 60.0
-# A window that shrinks the residual to the first fraction is left alone; beyond the second it is poor.
+# What a window may leave of the residual to be good, and to be poor.
 _GOOD_PROGRESS, _POOR_PROGRESS = 0.1, 0.7
 # An inconsistency that this much more penalty does not reduce is taken for infeasibility.
 _FUTILE_GROWTH = 1e5

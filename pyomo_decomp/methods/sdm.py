@@ -178,7 +178,7 @@ class _SpaceDecomposition(Run):
 
     def _descend(self, descents: list[NewtonDescent]) -> None:
         setting, x = self._setting, self.state.point.values
-        goal = setting.tol / max(setting.scaling.objective, 1.0) / max(10.0, len(x) ** 0.5)
+        goal = setting.tol / max(setting.scaling.objective, 1.0) / max(200.0, len(x) ** 0.5)
         for descent in descents:
             descent.minimise(x, goal, *((0.0, 1000) if len(descents) == 1 else (1e-3, 20)))
 

@@ -142,7 +142,7 @@ class MultiplierRun(RelaxationRun):
             measure = float(logsumexp(method.ks_rho * sides)) / method.ks_rho
         if measure <= tol:
             return "The violation is below the tolerance, which ends the method."
-        if largest_violation <= tol / 100 and multiplier_change <= tol:
+        if largest_violation <= tol and self.state.violation <= tol:
             return f"The point is feasible, but the cumulative measure cannot fall below {measure:.3g}."
         if self.state.r >= method.r_max:
             return "The penalty has reached r_max."

@@ -16,7 +16,7 @@ from pyomo_decomp.algebra.functions import Functions, Group
 from pyomo_decomp.algebra.shapes import CONSTANT, INTRINSICS, LINEAR, Tape, Token
 
 NUMBER, VARIABLE, FIXED, SUM, PRODUCT, DIVISION, NEGATION, POWER, NAMED, OTHER = range(1, 11)
-_PLAIN = frozenset((float, int))
+_PLAIN: frozenset[Any] = frozenset((float, int))
 _OPERATORS = (
     (nodes.SumExpression, SUM),
     (nodes.ProductExpression, PRODUCT),

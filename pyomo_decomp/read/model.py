@@ -1,6 +1,7 @@
 """Turns a Pyomo model into a `Problem`, and remembers which component is which."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count, repeat
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from pyomo.common.errors import PyomoException
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core.base import Constraint, Objective, Suffix
+from pyomo.core.base import Constraint, Objective, Param, Suffix
 from pyomo.core.base.suffix import SuffixFinder
 from pyomo.core.expr import EqualityExpression, InequalityExpression, is_potentially_variable
 
@@ -59,7 +60,7 @@ class Reading:
 def read_model(model: Any) -> Reading:
     """Read the active part of `model`, changing nothing; raise `ModelError` if it is unusable."""
     require_algebraic(model)
-    with PauseGC():
+    with PauseGC(), _empty_params_kept(model):
         objective = _only_objective(model)
         constraints = _once(model.component_data_objects(Constraint, active=True))
         variables: list[Any] = []
@@ -96,6 +97,18 @@ def read_model(model: Any) -> Reading:
         _refuse(kind, components, undefined(functions, start), remedy)
     scaling = _user_scaling(model, objective, constraints, variables)
     return Reading(model, problem, variables, constraints, sense, constant, start, scaling)
+
+
+@contextmanager
+def _empty_params_kept(model: Any) -> Iterator[None]:
+    """Asking a scalar Param that has no value for one gives it an entry, which pprint shows."""
+    empty = [param for param in model.model().component_objects(Param) if not len(param)]
+    try:
+        yield
+    except ModelError:
+        for param in empty:
+            param._data.clear()
+        raise
 
 
 def _once(components: Iterable[Any]) -> list[Any]:

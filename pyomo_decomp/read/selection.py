@@ -54,7 +54,11 @@ class _Finder:
         if isinstance(entry, ComponentBase):
             return [entry]
         try:
-            found = list(entry) if isinstance(entry, IndexedComponent_slice) else self._named(entry)
+            found = (
+                list(entry)
+                if isinstance(entry, IndexedComponent_slice)
+                else self._named(str(entry).strip()) or self._named(_plain(str(entry)))
+            )
         except (AttributeError, LookupError, OSError, TypeError, ValueError):
             found = []
         if found:
@@ -64,7 +68,8 @@ class _Finder:
             return [self._printed[plain]]
         raise ModelError(
             f"Block '{block}' lists '{entry}', which is not in the model."
-            f"{suggestion(entry, islice(self._printed, 5000))} Use names as model.pprint() shows them."
+            f"{suggestion(entry, islice(self._printed, 5000))} "
+            "Use names as model.pprint() shows them."
         )
 
     @cached_property
@@ -72,8 +77,7 @@ class _Finder:
         parts = self.model.model().component_objects((Var, Constraint, Block))
         return {_plain(data.name): data for part in parts for data in (part, *part.values())}
 
-    def _named(self, entry: Any) -> list[Any]:
-        text = str(entry).strip()
+    def _named(self, text: str) -> list[Any]:
         # Names as printed come first; a name relative to a sub-Block is the fallback.
         for root in (self.model.model(), self.model):
             if found := self._sliced(root, text) or list(ComponentUID(text).list_components(root)):

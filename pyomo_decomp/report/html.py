@@ -60,7 +60,8 @@ def _pictures(panels: Mapping[str, Any]) -> str:
 def _structure_section(structure: Structure) -> str:
     from pyomo_decomp.report import structure_plot
 
-    return f"<h2>Structure</h2>{_pictures(structure_plot.panels(structure))}{structure_fragment(structure)}"
+    pictures = _pictures(structure_plot.panels(structure))
+    return f"<h2>Structure</h2>{pictures}{structure_fragment(structure)}"
 
 
 def _page(structure: Structure, *sections: str) -> str:

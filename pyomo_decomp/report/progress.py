@@ -9,7 +9,7 @@ from pyomo_decomp.coordinate.loop import Observer
 from pyomo_decomp.coordinate.record import Round
 from pyomo_decomp.report.tables import printable
 
-_HEADER = f"{'round':>6} {'objective':>15} {'primal':>9} {'dual':>9} {'penalty':>9} {'KKT error':>9} {'time':>8}"
+_HEADER = " round       objective    primal      dual   penalty KKT error     time"
 _LIVE_LINES = 8
 
 
@@ -20,8 +20,10 @@ def say(text: str) -> None:
 
 
 def _line(r: Round) -> str:
-    measures = (r.primal_residual, r.dual_residual, r.penalty, r.kkt_error)
-    return f"{r.round:6d} {r.objective:15.8g} {' '.join(f'{m:9.2e}' for m in measures)} {r.seconds:7.2f}s"
+    measures = " ".join(
+        f"{m:9.2e}" for m in (r.primal_residual, r.dual_residual, r.penalty, r.kkt_error)
+    )
+    return f"{r.round:6d} {r.objective:15.8g} {measures} {r.seconds:7.2f}s"
 
 
 @contextmanager

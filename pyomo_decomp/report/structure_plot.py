@@ -109,8 +109,10 @@ def _graph(structure: Structure, axes: Axes) -> None:
         )
         if few:
             box = {"boxstyle": "round,pad=0.15", "color": "white"}
+            x, y = 0.58 * ends[0] + 0.42 * ends[1]
             axes.text(
-                *(0.58 * ends[0] + 0.42 * ends[1]),
+                x,
+                y,
                 f"{weight:.0f}",
                 ha="center",
                 va="center",

@@ -105,7 +105,7 @@ def structure_tables(structure: Structure) -> list[Table]:
         notes += [
             f"{title}: {', '.join(components[i].name for i in indices[:_MAX_NAMES])}{more}."
         ] * bool(len(indices))
-    header = "block", "variables", "constraints", "potential set", "shared"
+    header: tuple[str, ...] = "block", "variables", "constraints", "potential set", "shared"
     blocks = Table(structure_headline(structure), header, rows, " ".join(notes))
     candidates = [
         (
@@ -160,8 +160,8 @@ def comparison_table(result: Findings) -> Table:
         ("all-in-one Ipopt", other.status, other.objective, brief(other.seconds)),
     ]
     note = (
-        f"Verdict: {other.verdict}. The objectives differ by {brief(other.objective_error)} and the "
-        f"variables by at most {brief(other.variable_error)}, both relative."
+        f"Verdict: {other.verdict}. The objectives differ by {brief(other.objective_error)} "
+        f"and the variables by at most {brief(other.variable_error)}, both relative."
     )
     return Table("", ("solve", "status", "objective", "seconds"), rows, note)
 
@@ -198,7 +198,7 @@ def timing_table(result: Findings) -> Table:
 def contest_table(results: Mapping[str, Findings], refusals: Mapping[str, str]) -> Table:
     rows: list[Sequence[Any]] = []
     for label, r in results.items():
-        error = r.comparison and r.comparison.objective_error
+        error = r.comparison.objective_error if r.comparison else None
         rows.append(
             (
                 label,
@@ -236,5 +236,6 @@ def contest_table(results: Mapping[str, Findings], refusals: Mapping[str, str]) 
         "seconds",
     )
     note = " ".join(f"{label} does not apply: {why}" for label, why in refusals.items())
-    title = f"{first.decomposition._reading.model.local_name}: {structure_headline(first.decomposition)}"
+    plan = first.decomposition
+    title = f"{plan._reading.model.local_name}: {structure_headline(plan)}"
     return Table(title, header, rows, note)

@@ -49,7 +49,7 @@ def detect(detectors: Detectors) -> Analysis:
     n_variables = incidence.problem.n_variables
     if count == 1:
         return Analysis(single_block(incidence), "One block was asked for.")
-    if count and count > max(n_variables, np.count_nonzero(incidence.function_degree)):
+    if count and count > max(n_variables, int(np.count_nonzero(incidence.function_degree))):
         raise ModelError(
             f"Cannot make {count} blocks from {n_variables} free variables and "
             f"{incidence.problem.n_rows} constraints. Ask for fewer."

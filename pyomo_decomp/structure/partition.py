@@ -63,7 +63,7 @@ class Partition:
     def n_idle(self) -> int:
         """The number of blocks that have variables but no function."""
         busy = np.concatenate([self.element_block, self.term_block])
-        return len(self) - np.count_nonzero(np.bincount(busy))
+        return len(self) - int(np.count_nonzero(np.bincount(busy)))
 
     def touching(self, pattern: sp.csr_array) -> sp.csr_array:
         """Blocks by the functions that use their variables. For rows, the potential sets."""
@@ -158,7 +158,7 @@ def _fill(labels: Ints, pattern: sp.csr_array, neighbours: Ints, count: int) -> 
     """Give each free label the block of most of its neighbours; busy neighbours count less."""
     free = np.flatnonzero(labels == FREE)
     if len(free):
-        say = 1 + 1 / np.bincount(pattern.indices)[pattern.indices]
+        say = 1 / np.bincount(pattern.indices)[pattern.indices]
         weighted = sp.csr_array((say, pattern.indices, pattern.indptr), pattern.shape)
         labels[free] = _winner(_votes(weighted[free], neighbours, count))
 

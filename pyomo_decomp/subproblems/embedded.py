@@ -1,7 +1,10 @@
 """Solves a subproblem with the Ipopt inside CasADi: built once, re-solved warm."""
 
+import signal
+import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
@@ -42,11 +45,12 @@ _VERDICTS = {
 
 
 class _Timer(ca.Callback):
-    """Stops Ipopt at a deadline. CasADi fixes Ipopt's own limits at construction."""
+    """Stops Ipopt at a deadline or on Ctrl-C. CasADi fixes Ipopt's own limits at construction."""
 
     def __init__(self) -> None:
         ca.Callback.__init__(self)
         self.deadline = np.inf
+        self.presses: list[int] = []
         self.construct("timer", {})
 
     def get_n_in(self) -> int:
@@ -56,7 +60,7 @@ class _Timer(ca.Callback):
         return ca.Sparsity(0, 0)
 
     def eval(self, arguments: Any) -> list[int]:
-        return [int(time.time() > self.deadline)]
+        return [int(bool(self.presses) or time.time() > self.deadline)]
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,6 @@ class _Recipe:
     structure: tuple[Any, ...]
     n_free: int
     options: tuple[tuple[str, Any], ...]
-    timed: bool
     example: Problem = field(compare=False)
 
 
@@ -87,7 +90,7 @@ class _Compiled:
             "g": ca.densify(row_scale * problem.rows.symbolic(point, row_data)),
         }
         self._options = dict(recipe.options)
-        self.timer = _Timer() if recipe.timed else None
+        self.timer = _Timer()
         self.cold = self._build({}, {})
         # CasADi's counts of evaluations run on from solve to solve.
         self.counted = {False: 0, True: 0}
@@ -108,7 +111,7 @@ class _Compiled:
             "calc_lam_p": False,
             "no_nlp_grad": True,
             "inputs_check": False,
-            **({"iteration_callback": self.timer} if self.timer else {}),
+            "iteration_callback": self.timer,
             **extra,
         }
         return ca.nlpsol("block", "ipopt", self._nlp, options)
@@ -126,9 +129,10 @@ def require_valid(options: Mapping[str, Any]) -> None:
                 continue
         except (RuntimeError, NotImplementedError):
             pass
+        hint = "" if name in _USUAL_OPTIONS else suggestion(name, _USUAL_OPTIONS)
         raise OptionError(
             f"The embedded Ipopt does not take solver option {name}={value!r}."
-            f"{suggestion(name, _USUAL_OPTIONS) * (name not in _USUAL_OPTIONS)} See Ipopt's list of options."
+            f"{hint} See Ipopt's list of options."
         )
 
 
@@ -147,18 +151,18 @@ class EmbeddedSolver(BlockSolver):
         return EmbeddedSolver, (self.subproblem, dict(self._options))
 
     def attempt(self, guess: Guess, deadline: float | None) -> Outcome:
+        with _ctrl_c_deferred() as presses:
+            return self._attempt(guess, deadline, presses)
+
+    def _attempt(self, guess: Guess, deadline: float | None, presses: list[int]) -> Outcome:
         problem, scaling, free = (
             self.subproblem.problem,
             self.subproblem.scaling,
             self.subproblem.n_free,
         )
         if self._compiled is None:
-            timed = deadline is not None
-            self._compiled = _compile(
-                _Recipe(problem.structure, free, self._options, timed, problem)
-            )
-        if self._compiled.timer and deadline:
-            self._compiled.timer.deadline = deadline
+            self._compiled = _compile(_Recipe(problem.structure, free, self._options, problem))
+        self._compiled.timer.deadline, self._compiled.timer.presses = deadline or np.inf, presses
         ipopt = self._compiled.warm if guess.warm else self._compiled.cold
         stretch = scaling.variables[:free]
         row_unit, bound_unit = scaling.rows / scaling.objective, stretch / scaling.objective
@@ -176,9 +180,6 @@ class EmbeddedSolver(BlockSolver):
         outputs = {"x": np.zeros(free), "lam_x": np.zeros(free), "lam_g": np.zeros(problem.n_rows)}
         stats = _run(ipopt, inputs, outputs)
         status = stats["return_status"]
-        if status == "NonIpopt_Exception_Thrown":
-            # CasADi turns Ctrl-C into this status.
-            raise KeyboardInterrupt
         before = self._compiled.counted[guess.warm]
         total = self._compiled.counted[guess.warm] = stats.get("n_call_nlp_f", before)
         return Outcome(
@@ -189,6 +190,23 @@ class EmbeddedSolver(BlockSolver):
             outputs["lam_x"] * bound_unit,
             total - before,
         )
+
+
+@contextmanager
+def _ctrl_c_deferred() -> Iterator[list[int]]:
+    """Collects Ctrl-C and raises it afterwards. Inside CasADi it would become a SystemError."""
+    presses: list[int] = []
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield presses
+        return
+    signal.signal(signal.SIGINT, lambda number, _: presses.append(number))
+    try:
+        yield presses
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if presses:
+        raise KeyboardInterrupt
 
 
 def _run(ipopt: ca.Function, inputs: Mapping[str, Any], outputs: Mapping[str, Any]) -> Any:

@@ -5,7 +5,8 @@ import os
 import shutil
 import subprocess
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from pyomo.common.errors import ApplicationError, PyomoException
 from pyomo.common.log import LoggingIntercept
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.external import PythonCallbackFunction
+from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import TerminationCondition as Condition
 from pyomo.opt.solver import SystemCallSolver
 
@@ -84,6 +86,16 @@ def _quiet() -> LoggingIntercept:
     return LoggingIntercept(module="pyomo", level=logging.CRITICAL)
 
 
+@contextmanager
+def _staleness_kept() -> Iterator[None]:
+    """Pyomo's stale flag is global, so solving a submodel would mark the user's variables."""
+    saved = dict(vars(StaleFlagManager))
+    try:
+        yield
+    finally:
+        vars(StaleFlagManager).update(saved)
+
+
 class ExternalSolver(BlockSolver):
     """Builds the submodel once, and changes only its Params and start between solves."""
 
@@ -97,11 +109,12 @@ class ExternalSolver(BlockSolver):
 
     def attempt(self, guess: Guess, deadline: float | None) -> Outcome:
         subproblem, free = self.subproblem, self.subproblem.n_free
-        model, columns, rows = self._loaded(guess)
         keywords: dict[str, Any] = {"options": dict(self._options)} if self._options else {}
         if deadline is not None:
             keywords["timelimit"] = max(deadline - time.time(), 0.01)
-        verdict, detail = self._call(model, keywords)
+        with _staleness_kept():
+            model, columns, rows = self._loaded(guess)
+            verdict, detail = self._call(model, keywords)
         if verdict is not Verdict.SOLVED and deadline is not None and time.time() > deadline:
             verdict = Verdict.OUT_OF_TIME
         x = np.array([column.value for column in columns[:free]], float)

@@ -31,7 +31,7 @@ class Label(NamedTuple):
 
     family: str | None
     subjects: Ints | None
-    count: int
+    size: int
 
 
 class Extract(NamedTuple):
@@ -70,9 +70,9 @@ class Formulation:
         bounds: tuple[Any, Any] = (-np.inf, np.inf),
         scale: Any = 1.0,
     ) -> Ints:
-        """New columns: one per subject, or a number of them. Parameters until a block moves them."""
+        """New columns, one per subject or so many. They are parameters unless a block moves them."""
         label = _label(family, subjects)
-        old, count = self.problem, label.count
+        old, count = self.problem, label.size
         width = old.n_variables + count
         self.column_labels.append(label)
         self.start = _extended(self.start, start, count)
@@ -94,12 +94,12 @@ class Formulation:
         """New rows, empty until `add_to_rows` fills them."""
         label, old = _label(family, subjects), self.problem
         self.row_labels.append(label)
-        self.scaling = replace(self.scaling, rows=_extended(self.scaling.rows, scale, label.count))
+        self.scaling = replace(self.scaling, rows=_extended(self.scaling.rows, scale, label.size))
         self.problem = replace(
             old,
-            rows=old.rows.plus((), old.n_rows + label.count, old.n_variables),
-            row_lower=_extended(old.row_lower, lower, label.count),
-            row_upper=_extended(old.row_upper, upper, label.count),
+            rows=old.rows.plus((), old.n_rows + label.size, old.n_variables),
+            row_lower=_extended(old.row_lower, lower, label.size),
+            row_upper=_extended(old.row_upper, upper, label.size),
         )
         return np.arange(old.n_rows, self.problem.n_rows)
 
@@ -134,10 +134,14 @@ class Formulation:
         return self.moves()
 
     @cached_property
+    def touched_rows(self) -> sp.csr_array:
+        return (self.free @ self.problem.rows.pattern.T).tocsr()
+
+    @cached_property
     def block_rows(self) -> sp.csr_array:
-        touched = self.free @ self.problem.rows.pattern.T
+        touched = self.touched_rows
         if self._row_blocks is None:
-            return touched.tocsr()
+            return touched
         blocks, rows = touched.nonzero()
         own = self._row_blocks[rows] == blocks
         return relation(blocks[own], rows[own], touched.shape)
@@ -214,9 +218,9 @@ def renumbered(functions: Functions, columns: Ints) -> Functions:
 
 def _locate(labels: list[Label], position: int) -> tuple[Label, int]:
     for label in labels:
-        if position < label.count:
+        if position < label.size:
             break
-        position -= label.count
+        position -= label.size
     return label, int(position)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_decomp.algebra.arrays import Floats, Ints
+from pyomo_decomp.algebra.arrays import Floats, Ints, largest
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.structure.incidence import colouring
 from pyomo_decomp.subproblems.formulation import Extract, Formulation, Names
@@ -72,7 +72,7 @@ class _Batch(NamedTuple):
 
 def in_turn(formulation: Formulation) -> Ints:
     """Stages for a Gauss-Seidel sweep: blocks with no function in common go together."""
-    return colouring(sp.hstack([formulation.block_rows, formulation.block_terms], "csr"))
+    return colouring(sp.hstack([formulation.touched_rows, formulation.block_terms], "csr"))
 
 
 def could_be_too_soft(stop: Stop) -> bool:
@@ -179,7 +179,9 @@ class Team:
     def _failure(self, batch: _Batch, outcome: Outcome, point: Point) -> Stop:
         names, (subproblem, columns, rows) = self._resources.names, batch.extract
         name = names.blocks[batch.blocks[0]]
-        if outcome.verdict is Verdict.UNBOUNDED:
+        # Far enough out, rounding alone makes a block look infeasible.
+        far_out = largest(outcome.x) > 1e9 * (1 + largest(self._formulation.start))
+        if outcome.verdict is Verdict.UNBOUNDED or far_out:
             runaway = names.of(self._formulation.column_labels, columns[np.abs(outcome.x).argmax()])
             return Stop(
                 Status.diverged,

@@ -92,6 +92,9 @@ def check(problem: Problem, scaling: Scaling, x: Floats, multipliers: Floats, to
         factor = max(unit, unit / scaling.objective * fresh / _LENIENCY)
         dual_errors = _worst(largest(unexplained)), _worst(largest(bound_gaps), largest(open_gaps))
 
+        # Where the gradient itself vanishes, its size says little about the objective's error.
+        flat = scaling.objective * largest(gradient / scaling.variables) < 1e-3
+        demanding = max(fresh, flat * _LENIENCY * scaling.objective)
         gap = bound_gaps.sum() + np.abs(y * slack).sum()
         relative_gap = gap / max(abs(objective), 1 / max(scaling.objective, 1.0))
     if not np.isfinite(objective):
@@ -106,7 +109,7 @@ def check(problem: Problem, scaling: Scaling, x: Floats, multipliers: Floats, to
         feasibility,
         _worst(factor * dual_errors[0]),
         _worst(factor * dual_errors[1]),
-        _worst(feasibility, beyond_rounding, fresh * max(dual_errors), 4 * relative_gap),
+        _worst(feasibility, beyond_rounding, demanding * max(dual_errors), 4 * relative_gap),
     )
 
 

@@ -139,7 +139,8 @@ def test_time_limit_holds_inside_a_block_solve():
 def test_time_limit_ends_an_external_solver(tmp_path):
     sleeper = tmp_path / "ipopt"
     sleeper.write_text(
-        '#!/bin/sh\n[ "$1" = "--version" -o "$1" = "-v" ] && echo "Ipopt 3.14.0 (ASL)" && exit\nexec sleep 600\n'
+        '#!/bin/sh\n[ "$1" = "--version" -o "$1" = "-v" ] && echo "Ipopt 3.14.0 (ASL)" && exit\n'
+        "exec sleep 600\n"
     )
     sleeper.chmod(0o755)
     fails(chain(), "time_limit", solver=str(sleeper), blocks=2, time_limit=1)

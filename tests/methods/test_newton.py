@@ -6,6 +6,7 @@ import pyomo_decomp as decomp
 from benchmarks import planted
 from benchmarks.others import PYOMO_EXAMPLES, pounce
 from benchmarks.standard_problems import PROBLEMS
+from pyomo_decomp.methods import newton
 from pyomo_decomp.methods.base import Setting
 from pyomo_decomp.methods.newton import restoration
 from pyomo_decomp.methods.newton.system import SchurSystem
@@ -104,7 +105,8 @@ def test_auto_moves_on_after_a_stall_and_never_solves_all_in_one(monkeypatch):
         "attempt",
         lambda s, *a: sizes.append(s.subproblem.problem.n_rows) or attempt(s, *a),
     )
-    monkeypatch.setattr(decomp.Newton, "patience", 1)
+    # With its barrier parameter stuck, Newton settles short of the optimum.
+    monkeypatch.setattr(newton._NewtonRun, "_tighten", lambda *_: None)
     result = decomp.solve(geometric7.build())
     assert (result.status, result.method) == ("converged", "alc")
     assert "'newton' was stalled" in result.method_reason

@@ -92,16 +92,13 @@ def test_sdmp_updates_multipliers_with_the_r_just_used():
 
 
 def test_cumulative_measure_cannot_reach_a_tight_tolerance():
-    model = chain()
-    result = decomp.solve(
-        model,
-        method=decomp.SDMP.published(violation="cumulative", inner_tol=1e-4),
-        blocks=1,
-        tol=1e-12,
-    )
-    assert result.status == "stalled"
+    def ending(measure):
+        method = decomp.SDMP.published(violation=measure, inner_tol=1e-2)
+        return decomp.solve(chain(), method=method, blocks=2, tol=1e-7).message
+
+    assert "violation is below the tolerance" in ending("max")
     # Two active constraints leave ln(2) / 50.
-    assert "cannot fall below 0.0139" in result.message
+    assert "cannot fall below 0.0139" in ending("cumulative")
     loose = decomp.solve(
         sdmp3.build(),
         method=decomp.SDMP.published(violation="cumulative"),

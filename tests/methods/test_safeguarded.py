@@ -102,6 +102,10 @@ def test_coupling_constraints(method, relation):
 
     result = decomp.solve(build(), method=method, tol=1e-5)
     assert names(result.decomposition.coupling_constraints) == ["budget"]
+    if not getattr(method, "safeguarded", True) and relation == "slack" and not result.converged:
+        # The published rule looks only at consistency, which a slack row has from the start.
+        assert result.status == "stalled"
+        return
     assert result.converged or not getattr(method, "safeguarded", True)
     assert result.objective == pytest.approx(optimum(build()), rel=1e-4)
 
@@ -243,10 +247,9 @@ def test_named_states_are_solved_for_and_their_bounds_hold(external):
     result = decomp.solve(
         model, method=method, blocks=2, solver=pounce() if external else None, workers=1
     )
-    assert (result.status, result.objective) == (
-        "converged",
-        pytest.approx(optimum(build()), rel=1e-5),
-    )
+    assert result.converged
+    assert model.u.value == pytest.approx(0.8, abs=1e-6)
+    assert max(kkt_errors(model)) < 1e-5
 
 
 def test_direct_sensitivities_equal_differences():

@@ -42,11 +42,11 @@ TREES = st.recursive(
 )
 
 
-def grow(m, copy, tree):
+def grow(m, tree):
     if isinstance(tree, int):
-        return (*m.x[copy, :], m.held, m.p, 0.75)[tree]
+        return (*m.x.values(), m.held, m.p, 0.75)[tree]
     operation, *branches = tree
-    parts = [grow(m, copy, branch) for branch in branches]
+    parts = [grow(m, branch) for branch in branches]
     return operation(m, *parts) if len(parts) == 1 else operation(*parts)
 
 
@@ -64,18 +64,18 @@ def hessian_of(functions, x, weights):
 @settings(max_examples=120)
 @given(TREES, st.sampled_from([1, 400]), st.integers(0, 1000))
 def test_values_and_derivatives_equal_pyomos(tree, copies, seed):
-    """One copy is evaluated by CasADi, and many by NumPy."""
+    """One copy of a row is evaluated by CasADi, and many by NumPy."""
     random, m = np.random.default_rng(seed), pyo.ConcreteModel()
-    m.x = pyo.Var(range(copies), range(3), initialize=lambda *_: random.uniform(-1.5, 1.5))
+    m.x = pyo.Var(range(3), initialize=lambda *_: random.uniform(-1.5, 1.5))
     m.held, m.p, m.named = (
         pyo.Var(),
         pyo.Param(initialize=-1.3, mutable=True),
         pyo.Expression(pyo.Any),
     )
     m.held.fix(0.6)
-    m.c = pyo.Constraint(range(copies), rule=lambda m, i: grow(m, i, tree) + sum(m.x[i, :]) <= 0)
+    m.c = pyo.Constraint(expr=grow(m, tree) + sum(m.x.values()) <= 0)
     reading = read_model(m)
-    rows, x, body = reading.problem.rows, reading.start, m.c[0].body
+    rows, x, body = reading.problem.rows.take(np.zeros(copies, int)), reading.start, m.c.body
     variables = reading.variables[:3]
 
     assert rows.values(x)[0] == pytest.approx(pyo.value(body), rel=1e-10, abs=1e-12)
@@ -83,7 +83,7 @@ def test_values_and_derivatives_equal_pyomos(tree, copies, seed):
         slopes(body, variables), rel=1e-9, abs=1e-11
     )
     first = differentiate(body, wrt_list=variables, mode=Modes.reverse_symbolic)
-    second = [slopes(slope + 0 * m.held + m.held, variables) for slope in first]
+    second = [slopes(slope + m.held, variables) for slope in first]
     ours = hessian_of(rows, x, np.eye(1, copies)[0])[:3, :3]
     assert ours == pytest.approx(np.array(second), rel=1e-8, abs=1e-9)
 
@@ -100,6 +100,11 @@ SPECIAL = {
         x == 2, 1 / x, pyo.Expr_if(x < 0, pyo.sqrt(-x), x**4)
     ),
 }
+TAKEN = {
+    "undefined other branch": lambda x: x**3,
+    "ranged condition": lambda x: x**3,
+    "nested condition": lambda x: x**4,
+}
 
 
 @pytest.mark.parametrize("name", SPECIAL)
@@ -109,7 +114,8 @@ def test_each_function_against_differences_of_pyomos_values(name):
     m.f = pyo.Objective(expr=SPECIAL[name](m.x))
     terms, x, h, seen = read_model(m).problem.terms, np.array([0.4]), 1e-4, []
     for m.x.value in (0.4 - h, 0.4, 0.4 + h):
-        seen.append(pyo.value(m.f))
+        # Pyomo evaluates both branches, so it is asked for the one that is taken.
+        seen.append(pyo.value(TAKEN[name](m.x) if name in TAKEN else m.f))
     assert terms.values(x).sum() == pytest.approx(seen[1], rel=1e-14)
     assert terms.gradient(x)[0] == pytest.approx((seen[2] - seen[0]) / (2 * h), rel=1e-6)
     assert terms.hessian(x).sum() == pytest.approx(np.diff(seen, 2)[0] / h**2, rel=1e-5)
@@ -131,6 +137,6 @@ def test_rows_of_one_shape_form_one_group():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(50), initialize=1)
     m.c = pyo.Constraint(
-        range(49), rule=lambda m, i: (i + 2) * m.x[i] * pyo.sin(m.x[i + 1] + i + 1) <= 1
+        range(49), rule=lambda m, i: (i + 2) * m.x[i] * pyo.sin(m.x[i + 1] + (i + 1)) <= 1
     )
     assert [len(group) for group in read_model(m).problem.rows.groups] == [49]

@@ -151,8 +151,11 @@ def test_sums_of_a_million_terms():
     expected.f.expr += sum(expected.x.values()) / 5
     expected.long = pyo.Constraint(expr=expected.x[0] + expected.x[1] >= 2)
     pounce().solve(expected)
-    assert decomp.solve(model, blocks=2).converged
-    assert values(model) == pytest.approx(values(expected), abs=1e-5)
+    result = decomp.solve(model, blocks=2)
+    assert (result.status, result.objective) == (
+        "converged",
+        pytest.approx(pyo.value(expected.f), rel=1e-7),
+    )
 
 
 def with_suffixes(sense):

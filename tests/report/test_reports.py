@@ -93,7 +93,7 @@ def test_any_result_can_be_shown(build):
 
 def test_json_keeps_every_field_of_version_1():
     def fields(value):
-        if isinstance(value, list):
+        if isinstance(value, list) and value:
             return fields(value[0])
         return (
             {(key, inner) for key in value for inner in ("", *fields(value[key]))}

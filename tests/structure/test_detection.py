@@ -1,5 +1,6 @@
 import random
 from collections import Counter
+from itertools import pairwise
 
 import networkx as nx
 import pyomo.environ as pyo
@@ -29,7 +30,7 @@ from tests.support import chain, names
 
 
 def disguised(model):
-    """The same problem in one flat Var and one shuffled ConstraintList, and each new name's old one."""
+    """The problem as one flat Var and one shuffled ConstraintList, and the way back."""
     shuffle, flat = random.Random(0).sample, pyo.ConcreteModel()
     variables = list(model.component_data_objects(pyo.Var))
     rows = list(model.component_data_objects(pyo.Constraint, active=True))
@@ -93,7 +94,7 @@ def test_control_is_cut_along_time(blocks, disguise):
     ]
     spans = sorted((min(t), max(t)) for t in times)
     assert len(spans) > 1
-    assert all(end <= start + 0.14 for (_, end), (start, _) in zip(spans, spans[1:], strict=False))
+    assert all(end <= start + 0.14 for (_, end), (start, _) in pairwise(spans))
     assert len(plan.shared_variables) <= 2 * (len(spans) - 1)
 
 

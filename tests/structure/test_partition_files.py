@@ -65,7 +65,8 @@ def cities(first, second):
     m = pyo.ConcreteModel()
     m.x = pyo.Var([first, second], [1, 2], initialize=0)
     m.f = pyo.Objective(expr=sum(x**2 for x in m.x.values()))
-    text = f'version = 1\n[blocks]\n"{first}" = ["x[{first},*]"]\nother = ["x[{second},1]", "x[{second},2]"]\n'
+    text = f'version = 1\n[blocks]\n"{first}" = ["x[{first},*]"]\n'
+    text += f'other = ["x[{second},1]", "x[{second},2]"]\n'
     return m, text
 
 
@@ -104,7 +105,7 @@ def test_the_models_names_settle_the_code_page(tmp_path, city, page):
     ("content", "expected"),
     [
         ('[blocks]\n"Москва" = ["left"]'.encode("cp1251"), "line 2.*ambiguous"),
-        (b'[blocks]\na = ["left"]\na = ["right"]', "not valid TOML.*line 3"),
+        (b'[blocks]\na = ["left"]\na = ["right"]\n', "not valid TOML.*line 3"),
         ("[blocks]\na = [“left”]".encode(), "straight quotes"),
         (b'version = 2\n[blocks]\na = ["left"]', "version 2"),
         (b'[block]\na = ["left"]', "Did you mean 'blocks'"),

@@ -49,7 +49,7 @@ def test_a_steep_start_excuses_little():
 
 @pytest.mark.parametrize("blocks", [3, 60], ids=["dense", "sparse"])
 def test_estimated_multipliers_verify_a_planted_point_and_no_other(blocks):
-    model, point = planted.build(7, blocks=blocks, spread=0)
+    model, _ = planted.build(7, blocks=blocks, spread=0)
     reading = read_model(model)
     for shift, passes in ((0.0, True), (1e-3, False)):
         x = reading.start + shift

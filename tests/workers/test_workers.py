@@ -93,7 +93,7 @@ import multiprocessing, time
 import pyomo.environ as pyo
 import pyomo_decomp as decomp
 
-multiprocessing.set_start_method("spawn")
+multiprocessing.set_start_method("spawn", force=True)
 m = pyo.ConcreteModel()
 m.x = pyo.Var(range(5), initialize=lambda m, i: i)
 m.c = pyo.Constraint(range(4), rule=lambda m, i: m.x[i] + m.x[i + 1] >= 2)

@@ -132,7 +132,11 @@ class _NewtonRun(Run):
             if state.idle_steps > _MAX_IDLE_STEPS:
                 return "The steps have become too small to matter."
             short = accepted and accepted.length < 0.1 and largest(self._here.residual) > 1e-4
-            state.short_steps = state.short_steps + 1 if short else max(state.short_steps - 2, 0)
+            state.short_steps = (
+                state.short_steps + (3 if accepted and accepted.length < 1e-3 else 1)
+                if short
+                else max(state.short_steps - 2, 0)
+            )
             if accepted and state.short_steps < _MAX_SHORT_STEPS:
                 barrier.move(point, accepted.step, accepted.length)
                 point.y = point.y + accepted.length * accepted.multiplier_step

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, largest, max_by
+from pyomo_decomp.algebra.arrays import Floats, largest, max_by, sum_by
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.read.start import pushed_inside
@@ -111,7 +111,7 @@ class Barrier:
         )
 
     def _spread(self, by_bound: Floats) -> Floats:
-        return np.bincount(self._at, by_bound, len(self.fixed))
+        return sum_by(self._at, by_bound, len(self.fixed))
 
     def term(self, w: Floats, mu: float) -> float:
         distances = self.distances(w)

@@ -61,7 +61,7 @@ def by_least_squares(
         if acceptable(here):
             break
         yield
-        if length <= 1e-10 or -slope <= point.mu:
+        if length <= 1e-10 or -slope <= max(point.mu, 1e-12 * abs(before)):
             if point.mu < 1e-12 * min(1.0, size):
                 return here, True
             point.mu = min(point.mu / 10, point.mu**1.5)

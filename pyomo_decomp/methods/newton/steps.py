@@ -20,9 +20,8 @@ _MAX_CONVEXIFICATION = 1e20
 
 @dataclass
 class Convexification:
-    """The multiple of the identity that was last added to the Hessian, and the last non-zero one."""
+    """The last multiple of the identity added to the Hessian, and the steps in a row with one."""
 
-    current: float = 0.0
     last: float = 0.0
     streak: int = 0
 
@@ -56,7 +55,7 @@ class Stepper:
             if extra > _MAX_CONVEXIFICATION:
                 return False
             yield
-        memory.current, memory.last = extra, extra or memory.last
+        memory.last = extra or memory.last
         memory.streak = memory.streak + 1 if extra else 0
         return True
 

@@ -16,7 +16,7 @@ from pyomo_decomp.subproblems.team import Resources, batches_of
 # rank-deficient block. The refinement in `solve` takes the shift out again.
 _PRIMAL_SHIFT = 1e-9
 _DUAL_SHIFT = 1e-9
-_LARGE_MULTIPLIER = 1e3
+_LARGE = 1e3
 _ROUNDING = 6e-16
 _REFINEMENTS = 10
 _ACCURACY = 1e-8
@@ -45,6 +45,7 @@ class SchurSystem:
         node_block = np.concatenate([partition.owner, partition.row_block])
         node_block[self._border] = -1
         stretch = np.concatenate([1 / scaling.variables, scaling.rows])
+        self._variable_scale = scaling.variables
         self._rows, self._row_scale = problem.rows, scaling.rows
         self._entry_scale = (
             stretch[problem.rows.entry_column] * scaling.rows[problem.rows.entry_function]
@@ -116,14 +117,13 @@ class SchurSystem:
     def _shifted(self, x: Floats, y: Floats, diagonal: Floats) -> Floats:
         rows, n = self._rows, self._n
         # A large multiplier means a stiff row, whose own pivot the shift must stay below.
-        dual = diagonal[n:] - _DUAL_SHIFT / np.maximum(
-            1.0, np.abs(y / self._row_scale) / _LARGE_MULTIPLIER
-        )
+        dual = diagonal[n:] - _DUAL_SHIFT / np.maximum(1.0, np.abs(y / self._row_scale) / _LARGE)
+        primal = _PRIMAL_SHIFT / np.maximum(1.0, np.abs(x * self._variable_scale) / _LARGE) ** 2
         # Eliminating such a small pivot first leaves this much rounding on its variables, which
         # would otherwise be mistaken for negative curvature.
         growth = (rows.partials(x) * self._entry_scale) ** 2 / -dual[rows.entry_function]
         return np.concatenate(
-            [diagonal[:n] + _PRIMAL_SHIFT + _ROUNDING * sum_by(rows.entry_column, growth, n), dual]
+            [diagonal[:n] + primal + _ROUNDING * sum_by(rows.entry_column, growth, n), dual]
         )
 
     def solve(self, right: Floats) -> Floats:
