@@ -114,7 +114,8 @@ def explain(ending: Ending, structure: Structure, tol: float) -> str:
         }
         worst = max(errors, key=errors.__getitem__)
         sentences.append(
-            f"The point fails the final check: its {worst} error is {errors[worst]:.2g}, not {tol:g}."
+            f"The point fails the final check: its {worst} error is {errors[worst]:.2g}, not "
+            f"{tol:g}."
         )
     if ending.status is Status.diverged and not ending.stop.complete:
         column = int(np.abs(point.x).argmax())

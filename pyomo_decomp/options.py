@@ -85,7 +85,8 @@ def annotate(model: M, **defaults: Any) -> M:
     """
     if not isinstance(model, BlockData):
         raise ModelError(
-            f"Only a Pyomo model can be annotated, not a {type(model).__name__}. A decorated function must return its model."
+            f"Only a Pyomo model can be annotated, not a {type(model).__name__}. A decorated "
+            "function must return its model."
         )
     Options.for_model(None, defaults)
     blocks = defaults.get("blocks")

@@ -45,7 +45,10 @@ class Result(Findings):
         return tables.result_text(self)
 
     def __repr__(self) -> str:
-        return f"<Result: {self.status}, objective {self.objective:.8g}, {self.rounds} rounds of {self.method}>"
+        return (
+            f"<Result: {self.status}, objective {self.objective:.8g}, {self.rounds} rounds of "
+            f"{self.method}>"
+        )
 
     def _repr_html_(self) -> str:
         return html.result_fragment(self)

@@ -275,7 +275,10 @@ def sdm() -> Experiment:
         "hybrid objective",
     )
     yield Table("Table 2: speed-up over conjugate gradients", header, second)
-    note = "Python's traced allocations, reading the model included. The paper counts n numbers for direct search, and 3n for CG."
+    note = (
+        "Python's traced allocations, reading the model included. The paper counts n numbers "
+        "for direct search, and 3n for CG."
+    )
     yield Table(
         f"Peak memory at n = {_SIZES[-1]}, kB", ("problem", "direct", "hybrid", "CG"), memory, note
     )

@@ -201,7 +201,8 @@ def random_starts() -> Experiment:
             )
             for name, results in columns.items()
         ],
-        "The first two are the published forms. 'With search' is DualADMM(starts=4). The frame is a reconstruction, so the paper's figures are for another instance.",
+        "The first two are the published forms. 'With search' is DualADMM(starts=4). The frame "
+        "is a reconstruction, so the paper's figures are for another instance.",
     )
     yield partial(_spread, errors)
 

@@ -59,7 +59,8 @@ def _check_destinations(arguments: Namespace) -> None:
             or not os.access(path if path.exists() else path.parent, os.W_OK)
         ):
             raise OptionError(
-                f"Cannot write --{flag} '{name}'. Give a file in a folder that exists and is writable."
+                f"Cannot write --{flag} '{name}'. Give a file in a folder that exists and is "
+                "writable."
             )
         if any(path.resolve() == source.resolve() for source in sources):
             raise OptionError(f"--{flag} '{name}' would overwrite an input. Give another file.")

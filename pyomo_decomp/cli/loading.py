@@ -132,13 +132,15 @@ def _built(found: Any, data: str | None, path: Path) -> Any:
         found = found()
     if not isinstance(found, BlockData):
         raise ModelError(
-            f"Expected a Pyomo model from '{path.name}', but got a {type(found).__name__}. Name the model, as in {path.name}:model."
+            f"Expected a Pyomo model from '{path.name}', but got a {type(found).__name__}. Name "
+            f"the model, as in {path.name}:model."
         )
     if data is None:
         return found
     if found.parent_component().is_constructed():
         raise ModelError(
-            f"--data is for an AbstractModel, but the model in '{path.name}' is already built. Leave it out, or name the AbstractModel."
+            f"--data is for an AbstractModel, but the model in '{path.name}' is already built. "
+            "Leave it out, or name the AbstractModel."
         )
     with _blamed_on(path, f"while loading '{data}', "):
         return found.create_instance(pyo.DataPortal(model=found, filename=data))

@@ -98,7 +98,8 @@ def _parser() -> argparse.ArgumentParser:
         "names",
         nargs="*",
         metavar="NAME",
-        help="geometric and portal-frame (default), sdmp, sdm, csso, qp, dual-admm, portal-starts, or all",
+        help="geometric and portal-frame (default), sdmp, sdm, csso, qp, dual-admm, "
+        "portal-starts, or all",
     )
     for command in (parser, *commands.choices.values()):
         # An abbreviation would break as soon as a new flag shared it.

@@ -45,7 +45,8 @@ class Subspaces:
         )
         if count > _MAX_SUBSYSTEMS:
             raise ModelError(
-                f"CSSO handles {_MAX_SUBSYSTEMS} blocks at most, not {count}. Ask for fewer with blocks=."
+                f"CSSO handles {_MAX_SUBSYSTEMS} blocks at most, not {count}. Ask for fewer "
+                "with blocks=."
             )
         self._count, self._move_limit, n = count, move_limit, problem.n_variables
         subsystem, equal = subsystem_of_rows(setting), problem.row_lower == problem.row_upper

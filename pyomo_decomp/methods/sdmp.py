@@ -78,7 +78,8 @@ class MultiplierRun(RelaxationRun):
             if method.violation == "cumulative":
                 raise ModelError(
                     "The cumulative violation measure is for inequalities only, and "
-                    f"'{setting.reading.constraints[row].name}' is an equality. Use violation='max'."
+                    f"'{setting.reading.constraints[row].name}' is an equality. Use "
+                    "violation='max'."
                 )
         system = None if method.states is None else find_states(setting.reading, method.states)
         super().__init__(method, setting, method.r, method.inner, system)
@@ -143,7 +144,10 @@ class MultiplierRun(RelaxationRun):
         if measure <= tol:
             return "The violation is below the tolerance, which ends the method."
         if largest_violation <= tol and self.state.violation <= tol:
-            return f"The point is feasible, but the cumulative measure cannot fall below {measure:.3g}."
+            return (
+                "The point is feasible, but the cumulative measure cannot fall below "
+                f"{measure:.3g}."
+            )
         if self.state.r >= method.r_max:
             return "The penalty has reached r_max."
         return ""

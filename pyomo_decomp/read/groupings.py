@@ -80,7 +80,7 @@ def index_groupings(reading: Reading) -> Iterator[Grouping]:
         name = subset.name
         if reading.model.model().find_component(name) is not subset:
             name = f"of {reading.variables[columns[0]].parent_component().name}"
-        names = [f"index {member}" for member in key]
+        names = [f"{name.removeprefix('of ')} {member}" for member in key]
         yield Grouping(f"index set {name}", names, labels, np.full(len(reading.constraints), FREE))
 
 

@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from pyomo_decomp.algebra.arrays import entry_rows, relation
@@ -76,14 +75,9 @@ def _matrix(structure: Structure, reordered: bool, axes: Axes) -> None:
     what = ["constraints"] * bool(is_row.any()) + ["objective terms"] * (not is_row[drawn].all())
     axes.set(
         title="By block" if reordered else "As written",
-        xlabel="variables",
+        xlabel="variables" + " (red: shared or coupling)" * bool(partition.n_links),
         ylabel=", then ".join(what),
     )
-    if reordered and partition.n_links:
-        handles = [Patch(color=ALERT, label="shared or coupling")]
-        axes.legend(
-            handles=handles, loc="lower left", bbox_to_anchor=(0, 0.05), fontsize=9, framealpha=0.9
-        )
 
 
 def _graph(structure: Structure, axes: Axes) -> None:

@@ -119,7 +119,15 @@ def structure_tables(structure: Structure) -> list[Table]:
         )
         for c in structure.candidates
     ]
-    header = "candidate", "blocks", "shared", "coupling", "largest %", "cost", "objection"
+    header = (
+        "candidate",
+        "blocks",
+        "shared",
+        "coupling",
+        "largest %",
+        "cost",
+        "objection" * any(c.objection for c in structure.candidates),
+    )
     return (
         [blocks, Table("Candidates, best first", header, candidates, structure.reason)]
         if candidates

@@ -86,7 +86,9 @@ def _proposals(detectors: Detectors) -> tuple[list[tuple[Candidate, Partition]],
     for name in list(remaining):
         for title, partition in remaining.pop(name)():
             candidate = _score(title, partition, detectors.count)
-            scored.setdefault(partition.fingerprint, (candidate, partition))
+            # Of equal proposals keep the first, unless a later one has the user's own names.
+            if partition.fingerprint not in scored or partition.names[0] != numbered(1)[0]:
+                scored[partition.fingerprint] = candidate, partition
             if not candidate.objection and _near_ideal(partition, detectors.count):
                 return list(scored.values()), list(remaining)
     return list(scored.values()), []

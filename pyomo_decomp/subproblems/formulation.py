@@ -70,7 +70,7 @@ class Formulation:
         bounds: tuple[Any, Any] = (-np.inf, np.inf),
         scale: Any = 1.0,
     ) -> Ints:
-        """New columns, one per subject or so many. They are parameters unless a block moves them."""
+        """New columns, by subject or count. A column that no block moves is a parameter."""
         label = _label(family, subjects)
         old, count = self.problem, label.size
         width = old.n_variables + count

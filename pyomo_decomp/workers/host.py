@@ -24,7 +24,7 @@ class Call(NamedTuple):
 class Request(NamedTuple):
     """`call` needs the resident in the state `needs`, if set, and leaves it in `leaves`."""
 
-    index: int
+    key: int
     call: Call
     needs: int = 0
     leaves: int = 0
@@ -63,11 +63,11 @@ def forget(token: str) -> None:
 
 
 def _answer(slots: dict[int, _Slot], request: Request) -> Any:
-    if request.index not in slots:
+    if request.key not in slots:
         if request.resident is None:
             return Lacks.RESIDENT
-        slots[request.index] = _Slot(request.resident)
-    slot = slots[request.index]
+        slots[request.key] = _Slot(request.resident)
+    slot = slots[request.key]
     if request.needs and slot.state != request.needs:
         if request.replay is None:
             return Lacks.STATE

@@ -110,22 +110,22 @@ class Pool:
 
     def _here(self, request: Request) -> Any:
         with host.LOCK:
-            resident = self._entries[request.index].resident
+            resident = self._entries[request.key].resident
             return getattr(resident, request.call.method)(*request.call.arguments)
 
     def _remotely(self, requests: list[Request]) -> list[Any]:
-        self._assign_lanes([self._entries[request.index] for request in requests])
+        self._assign_lanes([self._entries[request.key] for request in requests])
         answers: dict[int, Any] = {}
         pending = [
-            self._with(None if self._entries[r.index].sent else Lacks.RESIDENT, r) for r in requests
+            self._with(None if self._entries[r.key].sent else Lacks.RESIDENT, r) for r in requests
         ]
         while pending:
             # Without a way to choose the worker, each request travels alone.
             parcels = defaultdict(list)
             for request in pending:
-                parcels[
-                    self._entries[request.index].lane, self._pinned or request.index + 2
-                ].append(request)
+                parcels[self._entries[request.key].lane, self._pinned or request.key + 2].append(
+                    request
+                )
             try:
                 futures = [self._send(lane or 0, parcel) for (lane, _), parcel in parcels.items()]
                 replies = [self._receive(future) for future in futures]
@@ -135,13 +135,13 @@ class Pool:
             pending = []
             for parcel, reply in zip(parcels.values(), replies, strict=True):
                 for request, answer in zip(parcel, reply, strict=True):
-                    answers[request.index] = answer
+                    answers[request.key] = answer
                     if isinstance(answer, Lacks):
                         pending.append(self._with(answer, request))
-        return [answers[request.index] for request in requests]
+        return [answers[request.key] for request in requests]
 
     def _with(self, lacks: Lacks | None, request: Request) -> Request:
-        entry = self._entries[request.index]
+        entry = self._entries[request.key]
         if lacks is Lacks.RESIDENT:
             entry.sent, request = True, request._replace(resident=entry.resident)
         return request._replace(replay=entry.replay) if lacks and request.needs else request

@@ -149,6 +149,7 @@ def snapshot(model):
 def test_refusal_names_the_component_and_changes_nothing(name):
     (change, expected), model = FAULTS[name], chain()
     change(model)
+    snapshot(model)  # printing a bound gives its empty Param an entry
     before = snapshot(model)
     with pytest.raises(decomp.ModelError) as raised:
         decomp.solve(model)
