@@ -87,7 +87,7 @@ def run_peer(plan, rho, max_rounds=MAX_ROUNDS):
         contextlib.suppress(StopIteration),
     ):
         wrapper = AdmmWrapper(
-            options, names, lambda name: blocks[name], consensus, 1, MPI.COMM_WORLD, {}
+            {}, names, lambda name: blocks[name], consensus, 1, MPI.COMM_WORLD, {}
         )
         PH(
             options,

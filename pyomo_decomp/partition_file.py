@@ -159,7 +159,8 @@ def _decoded(raw: bytes, model: Any) -> str:
     if len(best) == 1 and scores[best[0]]:
         return best[0]
     western = raw.decode("cp1252", "replace")
-    if western in best and (scores[western] or _looks_western(western)):
+    partly_utf8 = not raw.decode("utf-8", "ignore").isascii()
+    if western in best and (scores[western] or (_looks_western(western) and not partly_utf8)):
         return western
     raise ValueError(
         f"line {line} is not UTF-8, and its code page is ambiguous. Save the file as UTF-8"
@@ -208,7 +209,9 @@ def _contents(document: dict[str, Any]) -> PartitionFile:
             f"it has the unknown key '{key}'.{suggestion(key, keys)} Blocks go under [blocks]"
         )
     if (version := document.get("version", VERSION)) != VERSION:
-        raise ValueError(f"it has format version {version!r}; this release reads {VERSION}")
+        raise ValueError(
+            f"it has format version {version!r}; this release reads version = {VERSION}"
+        )
     table = document.get("blocks")
     if not isinstance(table, dict) or not table:
         raise ValueError('it has no [blocks] table with lines like name = ["x", "y[1,*]"]')

@@ -184,7 +184,7 @@ def random_starts() -> Experiment:
     )
     yield Table(
         "Summary",
-        ("method", "converged", "at the best volume", "mean error %", "mean evaluations", "paper"),
+        ("method", "converged", "within 0.1 %", "mean error %", "mean evaluations", "paper"),
         [
             (
                 name,

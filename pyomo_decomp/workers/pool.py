@@ -57,10 +57,6 @@ class Pool:
         self._wanted = workers if executor is None else 1
         self._long_calls = 0.0
 
-    @property
-    def n_processes(self) -> int:
-        return len(self._workers)
-
     def add(self, resident: Any, size: float) -> int:
         self._entries.append(_Entry(resident, size))
         return len(self._entries) - 1

@@ -110,11 +110,12 @@ def test_the_models_names_settle_the_code_page(tmp_path, city, page):
         (b'version = 2\n[blocks]\na = ["left"]', "version 2"),
         (b'[block]\na = ["left"]', "Did you mean 'blocks'"),
         (b"[blocks]\na = [1]", "quoted names"),
+        ('[blocks]\n"Süd" = ["left"]\n#'.encode() + b"\xe9", "line 3.*ambiguous"),
         (b"", r"no \[blocks\]"),
         (b"[blocks]\na = " + b"[" * 10**6, "deeper than"),
         (b"a" + b".a" * 10**5 + b" = 1", "deeper than"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_unusable_file(tmp_path, content, expected):
     (tmp_path / "p.toml").write_bytes(content)
