@@ -11,7 +11,6 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_decomp import partition_file
-from pyomo_decomp.coordinate.loop import setting_for
 from pyomo_decomp.errors import OptionError, suggestion
 from pyomo_decomp.memory import Memory, recall, structure_key
 from pyomo_decomp.methods.alc import ALC
@@ -53,7 +52,7 @@ class Decomposition(Structure):
         options = Options.for_model(self._reading.model, {"method": method})
         chosen = resolve(options.method) or ALC()
         setting = Setting.of(self._reading, self._partition, options.tol)
-        formulation = chosen.begin(setting_for(chosen, setting)).formulation
+        formulation = chosen.begin(setting.scaled_for(chosen)).formulation
         extract = formulation.extract(np.array([known.index(name)]), setting.names)
         return build_submodel(extract.subproblem, formulation.start[extract.columns]).model
 

@@ -69,6 +69,10 @@ def worst_constraints(structure: Structure, point: Check) -> list[Offender]:
     reading, partition = structure._reading, structure._partition
     excess = np.abs(reading.problem.excess(reading.problem.rows.values(point.x)))
     excess[np.isnan(excess)] = np.inf
+    order = np.argsort(-excess, kind="stable")
+    # A method can spread a coupling row's violation over the blocks' rows, so list one early.
+    coupling = order[partition.row_block[order] < 0][:1]
+    order = [*dict.fromkeys([*order[:2], *coupling, *order[2:_LISTED]])]
     return [
         Offender(
             reading.constraints[row].name,
@@ -77,7 +81,7 @@ def worst_constraints(structure: Structure, point: Check) -> list[Offender]:
             else "coupling",
             float(excess[row]),
         )
-        for row in np.argsort(-excess, kind="stable")[:_LISTED]
+        for row in order[:_LISTED]
         if excess[row] > 0
     ]
 

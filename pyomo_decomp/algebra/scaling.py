@@ -4,12 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, entry_rows, largest, max_by
+from pyomo_decomp.algebra.arrays import Floats, entry_rows, largest, max_by, sum_by
 from pyomo_decomp.algebra.problem import Problem
 
 # Ipopt's nlp_scaling_max_gradient and nlp_scaling_min_value.
 MAX_GRADIENT = 100.0
 _MIN_FACTOR = 1e-8
+_TINY_ROW = 1e-3
+# A size within this factor of one is left at one.
+_PLAIN_SIZE = 300.0
+_PASSES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,16 +31,22 @@ class Scaling:
     def refined(self, problem: Problem, x: Floats) -> "Scaling":
         """These factors with Ipopt's gradient-based scaling at `x` on top.
 
-        Ipopt only scales down. A tiny objective is also scaled up here, because any point
-        would otherwise look stationary.
+        Ipopt only scales down. A tiny objective or row is also scaled up here, because any point
+        would otherwise seem to satisfy it.
         """
-        jacobian = problem.rows.jacobian(x)
+        rows, sizes = problem.rows, np.maximum(np.abs(x), 1 / self.variables)
+        jacobian = rows.jacobian(x)
         slopes = jacobian.data / self.variables[jacobian.indices]
-        row_slope = self.rows * max_by(entry_rows(jacobian), slopes, problem.n_rows)
+        row_factor = shrink(self.rows * max_by(entry_rows(jacobian), slopes, len(rows)))
+        changes = _slopes_near(problem, x, sizes) * sizes[rows.entry_column]
+        reach = self.rows * max_by(rows.entry_function, changes, len(rows))
+        tiny = (reach > 0) & (reach < _TINY_ROW)
+        row_factor[tiny] = 1 / reach[tiny]
+
         slope = self.objective * largest(problem.terms.gradient(x) / self.variables)
         nearby = self.objective * slope_near(problem, x, self.variables)
         factor = 1 / nearby if 0 < nearby < 1 else float(shrink(np.array(slope)))
-        return Scaling(self.objective * factor, self.rows * shrink(row_slope), self.variables)
+        return Scaling(self.objective * factor, self.rows * row_factor, self.variables)
 
 
 def shrink(slope: Floats) -> Floats:
@@ -44,19 +54,58 @@ def shrink(slope: Floats) -> Floats:
     return np.maximum(MAX_GRADIENT / np.fmax(slope, MAX_GRADIENT), _MIN_FACTOR)
 
 
-def slope_near(problem: Problem, x: Floats, variables: Floats) -> float:
-    """The objective's largest scaled slope at and around `x`, which may itself be a minimum."""
-    move = np.random.default_rng(0).uniform(0.25, 0.5, len(x)) * np.maximum(abs(x), 1 / variables)
+def _around(problem: Problem, x: Floats, sizes: Floats) -> list[Floats]:
+    """`x` and two points near it, since a gradient can vanish at `x` by chance."""
+    move = np.random.default_rng(0).uniform(0.25, 0.5, len(x)) * sizes
     move = np.minimum(move, (problem.upper - problem.lower) / 4)
-    slopes = []
-    for nearby in (x, x + move, x - move):
-        inside = (problem.lower < nearby) & (nearby < problem.upper)
-        gradient = problem.terms.gradient(np.where(inside, nearby, x)) / variables
-        slopes.append(largest(gradient[np.isfinite(gradient)]))
-    return max(slopes)
+    return [
+        np.where((problem.lower < p) & (p < problem.upper), p, x) for p in (x, x + move, x - move)
+    ]
+
+
+def _slopes_near(problem: Problem, x: Floats, sizes: Floats) -> Floats:
+    """The largest magnitude of each of the rows' partial derivatives, at and around `x`."""
+    partials = [problem.rows.partials(point) for point in _around(problem, x, sizes)]
+    return np.abs(np.nan_to_num(partials, posinf=0, neginf=0)).max(axis=0)
+
+
+def slope_near(problem: Problem, x: Floats, variables: Floats) -> float:
+    """The objective's largest scaled slope at and around `x`."""
+    points = _around(problem, x, np.maximum(np.abs(x), 1 / variables))
+    gradients = (problem.terms.gradient(point) / variables for point in points)
+    return max(largest(gradient[np.isfinite(gradient)]) for gradient in gradients)
 
 
 def typical_size(problem: Problem, x: Floats, scaling: Scaling) -> Floats:
-    """A magnitude for each variable: the user's scale, or else from its start and bounds."""
-    guess = np.minimum(np.maximum(np.abs(x), 1.0), np.maximum(-problem.lower, problem.upper))
+    """A magnitude for each variable: the user's scale, or else from its start, rows and bounds."""
+    guess = np.maximum(np.abs(x), _implied_size(problem, x))
+    guess = np.minimum(guess, np.maximum(-problem.lower, problem.upper))
     return np.where((scaling.variables == 1) & (guess > 0), guess, 1 / scaling.variables)
+
+
+def _implied_size(problem: Problem, x: Floats) -> Floats:
+    """The sizes that equilibrate the Jacobian, where those are far from one; else one.
+
+    In `power == 1e10 * flow`, the power is large and the flow small, whatever their starts.
+    """
+    rows, size = problem.rows, np.ones(len(x))
+    slopes = _slopes_near(problem, x, np.maximum(np.abs(x), 1.0))
+    if largest(slopes * np.maximum(np.abs(x), 1.0)[rows.entry_column]) < _PLAIN_SIZE**2:
+        return size
+    # A row is first brought to slopes around one, so that its own scale says nothing.
+    logs, function, column = (
+        np.log(slopes[slopes > 0]),
+        rows.entry_function[slopes > 0],
+        rows.entry_column[slopes > 0],
+    )
+    per_row, per_column = (
+        np.maximum(np.bincount(i, minlength=n), 1)
+        for i, n in ((function, len(rows)), (column, len(x)))
+    )
+    known = np.log(np.maximum(np.abs(x), 1.0))
+    log_size = known
+    for _ in range(_PASSES):
+        level = sum_by(function, logs + log_size[column], len(rows)) / per_row
+        implied = sum_by(column, level[function] - logs, len(x)) / per_column
+        log_size = np.where(known > 0, known, implied)
+    return np.where(np.abs(log_size) > np.log(_PLAIN_SIZE), np.exp(log_size), size)

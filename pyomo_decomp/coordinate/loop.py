@@ -41,13 +41,6 @@ class Ending:
     history: list[Round]
 
 
-def setting_for(method: Method, setting: Setting) -> Setting:
-    """A published form sees neither scaling nor the multipliers of an earlier solve."""
-    if method.safeguarded:
-        return setting
-    return replace(setting, scaling=Scaling.none(setting.problem), multipliers=None)
-
-
 class Loop:
     """Runs each of `methods` in turn, from the best point so far, until one does not stall."""
 
@@ -115,7 +108,7 @@ class Loop:
         record = self._record
         known = record.start_multipliers if len(record.start_multipliers) else None
         run = method.begin(
-            setting_for(method, replace(self._setting, start=record.start, multipliers=known))
+            replace(self._setting, start=record.start, multipliers=known).scaled_for(method)
         )
         if self._checkpoint:
             self._checkpoint.restore("state", run.state)

@@ -3,10 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats
 from pyomo_decomp.algebra.problem import Problem
@@ -35,6 +37,23 @@ class Setting:
         names = Names(partition.names, [*reading.variables, *reading.constraints])
         scaling = reading.scaling.refined(reading.problem, reading.start)
         return cls(reading, partition, names, scaling, reading.start, None, tol)
+
+    def scaled_for(self, method: "Method") -> Self:
+        """A published form sees neither scaling nor the multipliers of an earlier solve.
+
+        Any other also has very large and very small variables scaled, which the check does not.
+        """
+        if not method.safeguarded:
+            return replace(self, scaling=Scaling.none(self.problem), multipliers=None)
+        given = self.reading.scaling
+        size = self.sizes * given.variables
+        odd = (size > 1e3) | (size < 1e-2)
+        if not odd.any():
+            return self
+        variables = np.where(odd, 1 / self.sizes, given.variables)
+        return replace(
+            self, scaling=replace(given, variables=variables).refined(self.problem, self.start)
+        )
 
     @property
     def problem(self) -> Problem:

@@ -209,7 +209,9 @@ def line_searches(
         bend = ((at_far - here) / far - chord) / (far - near)
         slope = chord - bend * near
         vertex = np.nan_to_num(np.where(bend > 0, -slope / (2 * bend), -np.sign(slope) * np.inf))
-    value = np.clip(start + np.clip(overshoot * vertex, -10 * h, 10 * h), lower, upper)
+    value = np.clip(
+        start + overshoot * np.clip(vertex, -10 * h / overshoot, 10 * h / overshoot), lower, upper
+    )
     best = colour.merit(x, value)
     # Near the minimum the parabola knows more than the rounded merits do.
     best -= 4 * _ROUNDING * np.abs(here)

@@ -160,13 +160,18 @@ class Formulation:
         parts = whole.terms.take(terms), whole.rows.take(rows)
         used = distinct(joined(part.entry_column for part in parts))
         columns = np.concatenate([free, np.setdiff1d(used, free, assume_unique=True)])
+        lower, upper = whole.row_lower[rows], whole.row_upper[rows]
+        if (lower == upper).sum() > len(free):
+            # Ipopt refuses more equalities than variables, even if some are redundant.
+            width = np.where(lower == upper, 1e-11 * np.maximum(1.0, np.abs(lower)), 0.0)
+            lower, upper = lower - width, upper + width
         problem = Problem(
             renumbered(parts[0], columns),
             renumbered(parts[1], columns),
             whole.lower[columns],
             whole.upper[columns],
-            whole.row_lower[rows],
-            whole.row_upper[rows],
+            lower,
+            upper,
         )
         scaling = Scaling(
             self.scaling.objective, self.scaling.rows[rows], self.scaling.variables[columns]

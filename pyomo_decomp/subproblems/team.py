@@ -181,7 +181,9 @@ class Team:
         name = names.blocks[batch.blocks[0]]
         # Far enough out, rounding alone makes a block look infeasible.
         far_out = largest(outcome.x) > 1e9 * (1 + largest(self._formulation.start))
-        if outcome.verdict is Verdict.UNBOUNDED or far_out:
+        if outcome.verdict is Verdict.UNBOUNDED or (
+            outcome.verdict is Verdict.INFEASIBLE and far_out
+        ):
             runaway = names.of(self._formulation.column_labels, columns[np.abs(outcome.x).argmax()])
             return Stop(
                 Status.diverged,

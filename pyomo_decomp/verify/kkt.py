@@ -8,7 +8,7 @@ from pyomo_decomp.algebra.arrays import Floats, largest, sum_by
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling, shrink
 
-# As in Ipopt, scaling may excuse an error by this factor at most, and large multipliers likewise.
+# As in Ipopt, scaling may excuse an error by this factor at most.
 _LENIENCY = 100.0
 # Errors below this fraction of the numbers that make up a row are rounding.
 _ROUNDING = 1e-13
@@ -70,26 +70,32 @@ def check(problem: Problem, scaling: Scaling, x: Floats, multipliers: Floats, to
         excess, outside = np.abs(problem.excess(values)), largest(x - problem.clip(x))
         bulk = sum_by(rows.entry_function, np.abs(partials * x[rows.entry_column]), len(y))
         beyond_rounding = largest(excess / np.maximum(1.0, bulk * _ROUNDING / tol))
-        feasibility = _worst(largest(excess * scaling.rows), beyond_rounding / _LENIENCY, outside)
+        feasibility = _worst(
+            largest((excess - _ROUNDING / 20 * bulk).clip(min=0) * scaling.rows),
+            beyond_rounding / _LENIENCY,
+            outside,
+        )
 
         # A residual is either a bound multiplier or an error, whichever is the smaller fault.
         distance = np.where(residual > 0, x - problem.lower, problem.upper - x)
+        distance = (distance - _ROUNDING * np.abs(x)).clip(min=0)
         at_bound = distance * scaling.variables < 1
         reduced_cost = np.where(at_bound, residual, 0.0)
         slack = np.where(y > 0, problem.row_upper - values, values - problem.row_lower)
         slack = np.where(y == 0, 0.0, slack)
         bound_gaps = np.abs(reduced_cost) * np.where(at_bound, distance, 0.0)
         unexplained = np.abs(residual - reduced_cost) / scaling.variables
-        open_gaps = np.abs(y) * slack.clip(min=0) * (problem.row_lower < problem.row_upper)
+        open_gaps = (
+            np.abs(y)
+            * (slack - _ROUNDING * bulk).clip(min=0)
+            * (problem.row_lower < problem.row_upper)
+        )
 
-        sizes = np.abs(y / scaling.rows).sum() + np.abs(reduced_cost / scaling.variables).sum()
-        mean = scaling.objective * sizes / max(1, len(x) + len(y))
-        unit = scaling.objective / np.clip(mean / _LENIENCY, 1.0, _LENIENCY)
         # The factor that Ipopt would choose if it were started here.
         fresh = max(
             scaling.objective, float(shrink(np.array(largest(gradient / scaling.variables))))
         )
-        factor = max(unit, unit / scaling.objective * fresh / _LENIENCY)
+        factor = max(scaling.objective, fresh / _LENIENCY)
         dual_errors = _worst(largest(unexplained)), _worst(largest(bound_gaps), largest(open_gaps))
 
         # Where the gradient itself vanishes, its size says little about the objective's error.

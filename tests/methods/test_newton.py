@@ -111,3 +111,12 @@ def test_auto_moves_on_after_a_stall_and_never_solves_all_in_one(monkeypatch):
     assert (result.status, result.method) == ("converged", "alc")
     assert "'newton' was stalled" in result.method_reason
     assert set(sizes) == {2}
+
+
+def test_a_solution_of_size_1e10_is_neither_unbounded_nor_lost_to_rounding():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(4), bounds=(0, None), initialize=1)
+    m.c = pyo.Constraint(range(3), rule=lambda m, i: m.x[i] + m.x[i + 1] <= (3 - i) * 1e10)
+    m.f = pyo.Objective(expr=sum(m.x.values()) + 1.5 * m.x[1], sense=pyo.maximize)
+    result = decomp.solve(m, blocks=2)
+    assert (result.status, result.objective) == ("converged", pytest.approx(7e10, rel=1e-9))

@@ -276,3 +276,32 @@ def test_search_within_blocks_finds_the_deeper_well(kind):
     assert run()[0] > 0
     assert run(starts=5, seed=1)[0] < 0
     assert run(starts=5, seed=1) == run(starts=5, seed=1)
+
+
+def tiny_row(m):
+    m.c = pyo.Constraint(expr=1e-8 * (m.x[0] - m.x[4]) == 0)
+    return lambda plain: plain.add_component("c", pyo.Constraint(expr=plain.x[0] == plain.x[4]))
+
+
+def redundant_rows(m):
+    m.c = pyo.Constraint(range(1, 5), rule=lambda m, power: m.x[2] ** power == 1)
+    return lambda plain: plain.x[2].fix(1)
+
+
+def mixed_units(m):
+    m.flow, m.power = pyo.Var(bounds=(0, 1e-2)), pyo.Var()
+    m.pump = pyo.Constraint(expr=m.power == 1e10 * m.flow)
+    m.need = pyo.Constraint(expr=m.power == 1e6 * (m.x[0] - 1))
+    return lambda plain: plain.x[0].setlb(1)
+
+
+@pytest.mark.parametrize("method", ["newton", "alc", "dual-admm"])
+@pytest.mark.parametrize("change", [tiny_row, redundant_rows, mixed_units])
+def test_awkward_form_gives_the_answer_of_the_plain_one(change, method):
+    model, plain = chain(), chain()
+    change(model)(plain)
+    result = decomp.solve(model, method=method, blocks={"L": ["left"], "R": ["right"]})
+    assert (result.status, result.objective) == (
+        "converged",
+        pytest.approx(optimum(plain), rel=1e-5),
+    )

@@ -23,11 +23,11 @@ def judge(slope, x, y):
 
 def test_each_condition_is_checked():
     assert judge(2, 1, -2).error == 0
-    assert judge(2, 0.5, -2).feasibility == 0.5
+    assert judge(2, 0.5, -2).feasibility == pytest.approx(0.5)
     assert judge(2, 2, 0).stationarity == 2
-    assert judge(2, 2, -2).complementarity == 2
+    assert judge(2, 2, -2).complementarity == pytest.approx(2)
     # At the maximum, the multiplier that balances the gradient points to the far side.
-    assert judge(2, 3, -2).complementarity == 4
+    assert judge(2, 3, -2).complementarity == pytest.approx(4)
     assert judge(2, np.nan, -2).error == judge(2, 1, np.nan).error == np.inf
 
 

@@ -73,7 +73,7 @@ class _NewtonRun(Run):
 
     def __init__(self, method: Newton, setting: Setting) -> None:
         self._setting = setting
-        self._barrier = barrier = Barrier(setting.problem, _scaling(setting), setting.start)
+        self._barrier = barrier = Barrier(setting.problem, setting.scaling, setting.start)
         y = setting.multipliers
         w = barrier.interior(setting.start, _COLD_PUSH if y is None else _WARM_PUSH)
         distances = barrier.distances(w)
@@ -207,12 +207,3 @@ class _NewtonRun(Run):
         self._here, point.w, point.y = here, here.w, np.zeros(len(point.y))
         point.z = np.minimum(point.mu / barrier.distances(here.w), 1e3)
         state.needs_multipliers = True
-
-
-def _scaling(setting: Setting) -> Scaling:
-    """Also scales down large variables, which a fixed diagonal shift would otherwise hold back."""
-    large = setting.sizes * setting.scaling.variables > 1e3
-    if not large.any():
-        return setting.scaling
-    variables = np.where(large, 1e3 / setting.sizes, setting.scaling.variables)
-    return replace(setting.scaling, variables=variables).refined(setting.problem, setting.start)

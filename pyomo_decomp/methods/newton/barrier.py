@@ -63,7 +63,7 @@ class Barrier:
         bound = np.concatenate([self._lower[below], self._upper[above]])
         slope = max_by(problem.rows.entry_column, problem.rows.partials(start), len(scale))
         widening = _RELAXATION * np.minimum(1.0, scale) / np.maximum(1.0, slope)
-        self._bound = bound - self._sign * np.maximum(widening[self._at], 1e-14 * np.abs(bound))
+        self._bound = bound - self._sign * np.maximum(widening[self._at], 2e-15 * np.abs(bound))
         self._damping = _DAMPING * (np.bincount(self._at, minlength=len(scale))[self._at] == 1)
 
     def x(self, w: Floats) -> Floats:
