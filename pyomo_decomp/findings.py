@@ -72,7 +72,7 @@ def worst_constraints(structure: Structure, point: Check) -> list[Offender]:
     order = np.argsort(-excess, kind="stable")
     # A method can spread a coupling row's violation over the blocks' rows, so list one early.
     coupling = order[partition.row_block[order] < 0][:1]
-    order = [*dict.fromkeys([*order[:2], *coupling, *order[2:_LISTED]])]
+    listed = [*dict.fromkeys([*order[:2], *coupling, *order[2:_LISTED]])]
     return [
         Offender(
             reading.constraints[row].name,
@@ -81,7 +81,7 @@ def worst_constraints(structure: Structure, point: Check) -> list[Offender]:
             else "coupling",
             float(excess[row]),
         )
-        for row in order[:_LISTED]
+        for row in listed[:_LISTED]
         if excess[row] > 0
     ]
 
