@@ -1,12 +1,11 @@
 """A second-order coordinator: an interior point method whose blocks meet in a Schur complement."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats, largest
-from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.methods.admm import ADMM
 from pyomo_decomp.methods.base import Iterate, Method, Rounds, Run, Setting
 from pyomo_decomp.methods.newton import restoration
