@@ -20,6 +20,7 @@ from pyomo_decomp.subproblems.team import Resources
 _COLD_PUSH = 1e-2
 _WARM_PUSH = 1e-5
 _WARM_BARRIER = 1e-5
+_SMALL_BARRIER = 1e-8
 _MAX_IDLE_STEPS = 6
 # A run of short steps at an infeasible point is a jam, which restoration gets out of sooner.
 _MAX_SHORT_STEPS = 10
@@ -126,8 +127,17 @@ class _NewtonRun(Run):
                 accepted = yield from LineSearch(
                     barrier, stepper, state.filter, point, self._here
                 ).run(*gradients)
-            idle = accepted and largest(accepted.step / (1 + np.abs(point.w))) < 1e-11
+            idle = (
+                accepted
+                and accepted.length * largest(accepted.step / (1 + np.abs(point.w))) < 1e-11
+            )
             state.idle_steps = state.idle_steps + 1 if idle else 0
+            feasible = largest(self._here.residual) < 1e-10
+            # Rounding can hide that a barrier problem is solved, as when rows leave no interior.
+            if feasible and (idle or not accepted) and self._lower_mu():
+                state.idle_steps = 0
+                yield
+                continue
             if state.idle_steps > _MAX_IDLE_STEPS:
                 return "The steps have become too small to matter."
             short = accepted and accepted.length < 0.1 and largest(self._here.residual) > 1e-4
@@ -140,7 +150,7 @@ class _NewtonRun(Run):
                 barrier.move(point, accepted.step, accepted.length)
                 point.y = point.y + accepted.length * accepted.multiplier_step
                 self._here = accepted.trial
-            elif largest(self._here.residual) < 1e-10 or state.restorations >= _MAX_RESTORATIONS:
+            elif feasible or state.restorations >= _MAX_RESTORATIONS:
                 return (
                     "The line search cannot improve on this point; the model may have a kink here."
                 )
@@ -158,17 +168,24 @@ class _NewtonRun(Run):
     def _tighten(self, gradient: Floats) -> None:
         """Lower mu while this barrier problem is solved well enough."""
         point, infeasibility = self.state.point, largest(self._here.residual)
+        while max(infeasibility, *self._barrier.error(point, gradient)) <= max(
+            10 * point.mu, 1e-10
+        ):
+            small = point.mu < _SMALL_BARRIER
+            if not self._lower_mu() or small:
+                break
+
+    def _lower_mu(self) -> bool:
+        """Move to the next barrier problem. False if mu is already as low as `tol` needs."""
+        point, mu = self.state.point, self.state.point.mu
         floor = max(
             1e-16, 1e-5 * min(self._setting.tol, 1e-6) * min(1.0, self._barrier.scaling.objective)
         )
-        while point.mu > floor and max(infeasibility, *self._barrier.error(point, gradient)) <= max(
-            10 * point.mu, 1e-10
-        ):
-            small = point.mu < 1e-8
-            point.mu = max(floor, point.mu / 100 if small else min(point.mu / 5, point.mu**1.5))
-            self.state.filter.clear()
-            if small:
-                break
+        if mu <= floor:
+            return False
+        point.mu = max(floor, mu / 100 if mu < _SMALL_BARRIER else min(mu / 5, mu**1.5))
+        self.state.filter.clear()
+        return True
 
     def _restore(self, stepper: Stepper, resources: Resources) -> Trials[None]:
         barrier, state, point, before = self._barrier, self.state, self.state.point, self._here
