@@ -76,6 +76,8 @@ def run_peer(plan, rho, max_rounds=MAX_ROUNDS):
         # Its rho is the textbook's times the number of blocks.
         "defaultPHrho": rho * len(names),
         "convthresh": -1,
+        # Its dummy variables, for what a block does not share, have other names.
+        "turn_off_names_check": True,
         "verbose": False,
         "display_progress": False,
         "iter0_solver_options": {},

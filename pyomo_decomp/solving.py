@@ -208,7 +208,8 @@ def _backend(setting: Setting, options: Options) -> Callable[[Subproblem], Block
     given = dict(options.solver_options or {})
     if options.solver is None:
         require_valid(given)
-        return partial(EmbeddedSolver, options={**tight, **given})
+        # Whoever sets Ipopt's options expects Ipopt to do every solve.
+        return partial(EmbeddedSolver, options={**tight, **given}, tracking=not given)
     solver = find_solver(options.solver, setting.problem)
     if getattr(solver, "name", None) in ("ipopt", "pounce"):
         given = {

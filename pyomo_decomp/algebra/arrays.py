@@ -87,7 +87,9 @@ class Assembler:
             (np.ones(len(keys)), (keys % width).astype(np.int32), starts.astype(np.int32)), shape
         )
 
+    def data(self, values: Floats) -> Floats:
+        return sum_by(self._slot, values, len(self.pattern.data))
+
     def __call__(self, values: Floats) -> sp.csr_array:
         pattern = self.pattern
-        data = sum_by(self._slot, values, pattern.nnz)
-        return sp.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)
+        return sp.csr_array((self.data(values), pattern.indices, pattern.indptr), pattern.shape)

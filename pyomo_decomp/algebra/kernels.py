@@ -1,6 +1,6 @@
 """Differentiates a shape once, and evaluates it for many elements at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache, reduce
 from typing import Any
 
@@ -13,6 +13,8 @@ from pyomo_decomp.algebra.shapes import ARITHMETIC, INTRINSICS, Operations, Shap
 
 # Takes variables and constants, an element per column; gives an output per row.
 Bulk = Callable[[Floats, Floats], Floats]
+# The inputs or outputs of a CasADi function, by its names for them.
+Arrays = Mapping[str, Floats]
 
 _NUMPY: dict[int, Callable[..., Any]] = {
     ca.OP_ADD: np.add,
@@ -107,13 +109,23 @@ def bulk(function: ca.Function, count: int) -> Bulk:
     return _by_casadi(function, count)
 
 
+def bound(function: ca.Function, inputs: Arrays, outputs: Arrays) -> tuple[Any, Callable[[], None]]:
+    """A call that reads and writes these arrays in place, which spares converting them.
+
+    The first item is CasADi's buffer. It and the arrays must outlive the call.
+    """
+    buffer, call = function.buffer()
+    for name, array in inputs.items():
+        buffer.set_arg(function.index_in(name), array.data)
+    for name, array in outputs.items():
+        buffer.set_res(function.index_out(name), array.data)
+    return buffer, call
+
+
 def _by_casadi(function: ca.Function, count: int) -> Bulk:
-    buffer, run = function.map(count).buffer()
     x, c = np.empty((count, function.nnz_in(0))), np.empty((count, function.nnz_in(1)))
     out = np.empty((count, function.nnz_out(0)))
-    buffer.set_arg(0, x.data)
-    buffer.set_arg(1, c.data)
-    buffer.set_res(0, out.data)
+    buffer, run = bound(function.map(count), {"i0": x, "i1": c}, {"o0": out})
 
     def evaluate(variables: Floats, constants: Floats, _alive: object = buffer) -> Floats:
         x[:], c[:] = variables.T, constants.T

@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_decomp.algebra.arrays import Assembler, Floats, Ints, entry_rows, max_by, members, sum_by
+from pyomo_decomp.algebra.factorisation import Factorisation, upper_triangle
 from pyomo_decomp.algebra.functions import Functions
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.methods.anderson import Anderson
 from pyomo_decomp.structure.incidence import colouring
-from pyomo_decomp.subproblems.condensed import Factorisation, upper_triangle
 
 _ROUNDING = 4e-16
 _HALVINGS = 40

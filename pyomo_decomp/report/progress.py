@@ -41,6 +41,7 @@ def display(title: str) -> Iterator[Observer]:
 
         def show(latest: Round) -> None:
             lines.append(_line(latest))
-            live.update(Text("\n".join(lines), no_wrap=True, overflow="crop"))
+            text = Text("\n".join(lines), no_wrap=True, overflow="crop")
+            live.update(text, refresh=len(lines) == 1)
 
         yield show

@@ -12,10 +12,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyomo_decomp.algebra.kernels import Arrays, bound
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.errors import OptionError, suggestion
 from pyomo_decomp.subproblems.solver import BlockSolver
 from pyomo_decomp.subproblems.subproblem import Guess, Outcome, Subproblem, Verdict
+from pyomo_decomp.subproblems.tracking import Tracker
 
 _QUIET = {"print_level": 0, "sb": "yes"}
 _WARM = {
@@ -60,7 +62,10 @@ class _Timer(ca.Callback):
         return ca.Sparsity(0, 0)
 
     def eval(self, arguments: Any) -> list[int]:
-        return [int(bool(self.presses) or time.time() > self.deadline)]
+        return [int(self.expired())]
+
+    def expired(self) -> bool:
+        return bool(self.presses) or time.time() > self.deadline
 
 
 @dataclass(frozen=True)
@@ -93,7 +98,7 @@ class _Compiled:
         self.timer = _Timer()
         self.cold = self._build({}, {})
         # CasADi's counts of evaluations run on from solve to solve.
-        self.counted = {False: 0, True: 0}
+        self._counted = {False: 0, True: 0}
 
     @cached_property
     def warm(self) -> ca.Function:
@@ -102,6 +107,19 @@ class _Compiled:
             o: self.cold.get_function(n) for o, n in names.items() if self.cold.has_function(n)
         }
         return self._build(_WARM, ready)
+
+    @cached_property
+    def tracker(self) -> Tracker:
+        return Tracker(self.cold, self._options["tol"], self.timer.expired)
+
+    def by_ipopt(self, inputs: Arrays, warm: bool) -> tuple[str, Arrays, int]:
+        """Ipopt's status, its outputs and its evaluations."""
+        outputs = {name: np.zeros(len(inputs[f"{name}0"])) for name in ("x", "lam_x", "lam_g")}
+        buffer, call = bound(self.warm if warm else self.cold, inputs, outputs)
+        call()
+        stats, before = buffer.stats(), self._counted[warm]
+        self._counted[warm] = stats.get("n_call_nlp_f", before)
+        return stats["return_status"], outputs, self._counted[warm] - before
 
     def _build(self, ipopt: Mapping[str, Any], extra: Mapping[str, Any]) -> ca.Function:
         options = {
@@ -140,15 +158,20 @@ _compile = lru_cache(maxsize=256)(_Compiled)
 
 
 class EmbeddedSolver(BlockSolver):
-    """Ipopt with exact Hessians. Subproblems of equal structure share its compiled form."""
+    """Ipopt with exact Hessians. Subproblems of equal structure share its compiled form.
 
-    def __init__(self, subproblem: Subproblem, options: Mapping[str, Any]) -> None:
+    With `tracking`, a warm solve first tries to follow the last solution by Newton steps.
+    """
+
+    def __init__(
+        self, subproblem: Subproblem, options: Mapping[str, Any], tracking: bool = False
+    ) -> None:
         super().__init__(subproblem)
-        self._options = tuple(sorted(options.items()))
+        self._options, self._tracking = tuple(sorted(options.items())), tracking
         self._compiled: _Compiled | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return EmbeddedSolver, (self.subproblem, dict(self._options))
+        return EmbeddedSolver, (self.subproblem, dict(self._options), self._tracking)
 
     def attempt(self, guess: Guess, deadline: float | None) -> Outcome:
         with _ctrl_c_deferred() as presses:
@@ -163,7 +186,6 @@ class EmbeddedSolver(BlockSolver):
         if self._compiled is None:
             self._compiled = _compile(_Recipe(problem.structure, free, self._options, problem))
         self._compiled.timer.deadline, self._compiled.timer.presses = deadline or np.inf, presses
-        ipopt = self._compiled.warm if guess.warm else self._compiled.cold
         stretch = scaling.variables[:free]
         row_unit, bound_unit = scaling.rows / scaling.objective, stretch / scaling.objective
         data = problem.terms.data, problem.rows.data, [scaling.objective], scaling.rows, stretch
@@ -177,18 +199,18 @@ class EmbeddedSolver(BlockSolver):
             "lam_x0": guess.bound_multipliers / bound_unit,
             "lam_g0": guess.row_multipliers / row_unit,
         }
-        outputs = {"x": np.zeros(free), "lam_x": np.zeros(free), "lam_g": np.zeros(problem.n_rows)}
-        stats = _run(ipopt, inputs, outputs)
-        status = stats["return_status"]
-        before = self._compiled.counted[guess.warm]
-        total = self._compiled.counted[guess.warm] = stats.get("n_call_nlp_f", before)
+        status, outputs, tracked, evaluations = "Solve_Succeeded", None, 0, 0
+        if guess.warm and self._tracking:
+            outputs, tracked = self._compiled.tracker.follow(inputs)
+        if outputs is None:
+            status, outputs, evaluations = self._compiled.by_ipopt(inputs, guess.warm)
         return Outcome(
             _VERDICTS.get(status, Verdict.FAILED),
             status.replace("_", " ").lower(),
             np.clip(outputs["x"] / stretch, problem.lower[:free], problem.upper[:free]),
             outputs["lam_g"] * row_unit,
             outputs["lam_x"] * bound_unit,
-            total - before,
+            tracked + evaluations,
         )
 
 
@@ -207,14 +229,3 @@ def _ctrl_c_deferred() -> Iterator[list[int]]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
     if presses:
         raise KeyboardInterrupt
-
-
-def _run(ipopt: ca.Function, inputs: Mapping[str, Any], outputs: Mapping[str, Any]) -> Any:
-    """Call through buffers, which spares the conversion of every array."""
-    buffer, call = ipopt.buffer()
-    for name, array in inputs.items():
-        buffer.set_arg(ipopt.index_in(name), array.data)
-    for name, array in outputs.items():
-        buffer.set_res(ipopt.index_out(name), array.data)
-    call()
-    return buffer.stats()

@@ -106,7 +106,7 @@ def test_auto_moves_on_after_a_stall_and_never_solves_all_in_one(monkeypatch):
         lambda s, *a: sizes.append(s.subproblem.problem.n_rows) or attempt(s, *a),
     )
     # With its barrier parameter stuck, Newton settles short of the optimum.
-    monkeypatch.setattr(newton._NewtonRun, "_tighten", lambda *_: None)
+    monkeypatch.setattr(newton._NewtonRun, "_lower_mu", lambda _: False)
     result = decomp.solve(geometric7.build())
     assert (result.status, result.method) == ("converged", "alc")
     assert "'newton' was stalled" in result.method_reason

@@ -152,22 +152,14 @@ def test_progress_is_plain_in_a_pipe(capsys):
 
 def test_progress_is_live_in_a_terminal():
     screen, terminal = pty.openpty()
-    command = [
-        sys.executable,
-        "-m",
-        "pyomo_decomp",
-        "solve",
-        geometric7.__file__,
-        "--method",
-        "sdmp",
-    ]
+    command = [sys.executable, "-m", "pyomo_decomp", "solve", geometric7.__file__]
     with subprocess.Popen(command, stdout=terminal, env={**os.environ, "TERM": "xterm"}):
         os.close(terminal)
         shown = b""
         while b"z[7]" not in shown:
             shown += os.read(screen, 4096)
     os.close(screen)
-    assert b"\x1b[2K" in shown
+    assert b"\x1b[2K" in shown  # a line was erased, to be written again
     assert b"converged" in shown
 
 

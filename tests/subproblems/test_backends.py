@@ -1,11 +1,22 @@
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import pyomo_decomp as decomp
 from benchmarks.others import pounce, pounce_path
 from pyomo_decomp.methods.catalogue import METHODS
-from pyomo_decomp.models import budget, estimation, geometric7, portal_frame, rosenbrock, shankar1
+from pyomo_decomp.models import (
+    budget,
+    estimation,
+    geometric7,
+    geometric14,
+    portal_frame,
+    rosenbrock,
+    shankar1,
+)
+from pyomo_decomp.read.model import read_model
 from pyomo_decomp.subproblems import embedded
+from pyomo_decomp.subproblems.subproblem import Guess, Subproblem
 from tests.support import chain, names, printed
 
 
@@ -112,3 +123,31 @@ def test_tiny_blocks_are_batched(monkeypatch):
     )
     decomp.solve(budget.build(320), method="admm", max_rounds=1, workers=1)
     assert len(calls) <= 20
+
+
+@pytest.mark.parametrize("build", [geometric14.build, budget.build, lambda: estimation.build(4)])
+def test_tracking_gives_ipopts_iterates_and_spares_its_calls(build, monkeypatch):
+    calls, by_ipopt = [], embedded._Compiled.by_ipopt
+    monkeypatch.setattr(embedded._Compiled, "by_ipopt", lambda *a: calls.append(1) or by_ipopt(*a))
+
+    def run(**options):
+        calls.clear()
+        result = decomp.solve(build(), method="admm", max_rounds=8, workers=1, **options)
+        return [line.objective for line in result.history], len(calls)
+
+    # Any option hands every solve to Ipopt.
+    (tracked, few), (solved, many) = run(), run(solver_options={"print_level": 0})
+    assert tracked == pytest.approx(solved, rel=1e-6)
+    assert few < many / 2
+
+
+def test_tracking_does_not_settle_on_a_maximum():
+    """A Newton step from 0.1 heads for the hump at 0, between the minima at -1 and 1."""
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(initialize=0.1)
+    model.f = pyo.Objective(expr=(model.x**2 - 1) ** 2)
+    reading = read_model(model)
+    subproblem = Subproblem(reading.problem, 1, reading.scaling)
+    solver = embedded.EmbeddedSolver(subproblem, {"tol": 1e-10}, tracking=True)
+    outcome = solver.attempt(Guess(reading.start, np.zeros(0), np.zeros(1), True), None)
+    assert outcome.x == pytest.approx([1.0])

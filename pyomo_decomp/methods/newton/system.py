@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, Ints, distinct, joined, members, sum_by
+from pyomo_decomp.algebra.arrays import Floats, Ints, distinct, joined, members
+from pyomo_decomp.algebra.factorisation import Factorisation, rounding_left, upper_triangle
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.structure.partition import Partition
-from pyomo_decomp.subproblems.condensed import CondensedBlocks, Factorisation, upper_triangle
+from pyomo_decomp.subproblems.condensed import CondensedBlocks
 from pyomo_decomp.subproblems.formulation import renumbered
 from pyomo_decomp.subproblems.team import Resources, batches_of
 
@@ -17,7 +18,6 @@ from pyomo_decomp.subproblems.team import Resources, batches_of
 _PRIMAL_SHIFT = 1e-9
 _DUAL_SHIFT = 1e-9
 _LARGE = 1e3
-_ROUNDING = 6e-16
 _REFINEMENTS = 10
 _ACCURACY = 1e-8
 _BATCH_SIZES = 4000, 16000
@@ -110,7 +110,7 @@ class SchurSystem:
         # The inertias of the blocks and of their Schur complement add up.
         counts = [
             *(part.n_positive for part in parts),
-            self._factors.factor(self._assemble(values).data),
+            self._factors.factor(self._assemble.data(values)),
         ]
         return min(counts) >= 0 and sum(counts) == self._n
 
@@ -119,12 +119,9 @@ class SchurSystem:
         # A large multiplier means a stiff row, whose own pivot the shift must stay below.
         dual = diagonal[n:] - _DUAL_SHIFT / np.maximum(1.0, np.abs(y / self._row_scale) / _LARGE)
         primal = _PRIMAL_SHIFT / np.maximum(1.0, np.abs(x * self._variable_scale) / _LARGE) ** 2
-        # Eliminating such a small pivot first leaves this much rounding on its variables, which
-        # would otherwise be mistaken for negative curvature.
-        growth = (rows.partials(x) * self._entry_scale) ** 2 / -dual[rows.entry_function]
-        return np.concatenate(
-            [diagonal[:n] + primal + _ROUNDING * sum_by(rows.entry_column, growth, n), dual]
-        )
+        entries = rows.partials(x) * self._entry_scale
+        rounding = rounding_left(rows.entry_column, entries, dual[rows.entry_function], n)
+        return np.concatenate([diagonal[:n] + primal + rounding, dual])
 
     def solve(self, right: Floats) -> Floats:
         """Solve the unshifted system, by minimal-residual refinement of the shifted solution."""
