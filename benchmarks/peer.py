@@ -33,7 +33,7 @@ def _plain_block(plan, name):
 
 
 def run_peer(plan, rho, max_rounds=MAX_ROUNDS):
-    """The rounds that mpi-sppy takes, its last KKT error, and its seconds per round."""
+    """The rounds that mpi-sppy takes, its last KKT error, and a later round's mean seconds."""
     from mpisppy import MPI
     from mpisppy.extensions.extension import Extension
     from mpisppy.opt.ph import PH
@@ -98,7 +98,7 @@ def run_peer(plan, rho, max_rounds=MAX_ROUNDS):
             variable_probability=wrapper.var_prob_list,
             extensions=OurTest,
         ).ph_main(finalize=False)
-    return len(errors) + 1, errors[-1], float(np.median(durations))
+    return len(errors) + 1, errors[-1], float(np.mean(durations))
 
 
 def _copy(model, variable):
@@ -140,7 +140,7 @@ def main(*buses):
             result = decomp.solve(
                 power_flow(size), blocks=plan, method=method, tol=TOLERANCE, workers=1
             )
-            ours = float(np.median(np.diff([line.seconds for line in result.history])))
+            ours = float(np.mean(np.diff([line.seconds for line in result.history])))
             passed = next(
                 (line for line in result.history if line.kkt_error <= TOLERANCE), result.history[-1]
             )

@@ -134,12 +134,14 @@ def growth():
 
 
 def workers():
-    rows = []
+    rows, alc = [], {"method": "alc", "blocks": 8, "max_rounds": 200}
     for name, build, options in (
+        ("ALC, 300 buses in 8 blocks", partial(power_flow, 300), alc),
+        # Any solver option turns off the Newton steps that spare most calls of Ipopt.
         (
-            "ALC, 300 buses in 8 blocks",
+            "the same, all by Ipopt",
             partial(power_flow, 300),
-            {"method": "alc", "blocks": 8, "max_rounds": 200},
+            {**alc, "solver_options": {"print_level": 0}},
         ),
         (
             "ALC, 800 experiments",

@@ -17,22 +17,24 @@ INTRINSICS = (
     *("asin", "acos", "atan", "asinh", "acosh", "atanh", "ceil", "floor"),
 )
 ARITHMETIC: Operations = {
+    "-": operator.sub,
     "*": operator.mul,
     "/": operator.truediv,
     "**": operator.pow,
     "neg": operator.neg,
     "+": lambda *parts: sum(parts[1:], parts[0]),
     "power": lambda exponent, base: base**exponent,
+    "number": lambda value: value,
     "<=": operator.le,
     "<": operator.lt,
     "==": operator.eq,
 }
-_BINARY = frozenset(("*", "/", "**", "<=", "<", "=="))
+_BINARY = frozenset(("-", "*", "/", "**", "<=", "<", "=="))
 
 
 @dataclass(frozen=True)
-class Tape:
-    """A shape read from a model, in prefix order.
+class Shape:
+    """An expression in prefix order.
 
     A token is a variable's slot, `CONSTANT`, the name of a unary or binary operation, or
     `(name, arity, *details)`. `("keep", 1, k)` and `("again", 0, k)` let a named expression
@@ -70,24 +72,37 @@ class Tape:
         return [t[2] for t in self.tokens if isinstance(t, tuple) and t[0] == "call"]
 
 
+LINEAR = Shape((0,), 1, 0)
+
+
+def traced(formula: Callable[..., Any]) -> Shape:
+    """The shape of plain arithmetic on a function's arguments, as in a method's penalty term.
+
+    A worker that was sent the function itself would have to import its module, and Pyomo with it.
+    """
+    count = formula.__code__.co_argcount
+    return Shape(formula(*(_Trace((slot,)) for slot in range(count))).tokens, count, 0)
+
+
 @dataclass(frozen=True)
-class Formula:
-    """A shape written as a plain Python function, as the methods' penalty terms are."""
+class _Trace:
+    tokens: tuple[Token, ...]
 
-    function: Callable[..., Any]
-    n_constants = 0
-    calls = ()
+    def _with(self, operation: Token, other: "_Trace | float") -> "_Trace":
+        right = other.tokens if isinstance(other, _Trace) else (("number", 0, other),)
+        return _Trace((operation, *self.tokens, *right))
 
-    @property
-    def n_variables(self) -> int:
-        return self.function.__code__.co_argcount
+    def __add__(self, other: "_Trace | float") -> "_Trace":
+        return self._with(("+", 2), other)
 
-    def build(self, variables: Sequence[Any], constants: Sequence[Any], ops: Operations) -> Any:
-        return self.function(*variables)
+    def __sub__(self, other: "_Trace | float") -> "_Trace":
+        return self._with("-", other)
 
-    def __repr__(self) -> str:
-        return f"Formula({self.function.__qualname__})"
+    def __mul__(self, other: "_Trace | float") -> "_Trace":
+        return self._with("*", other)
 
+    def __truediv__(self, other: "_Trace | float") -> "_Trace":
+        return self._with("/", other)
 
-Shape = Tape | Formula
-LINEAR = Tape((0,), 1, 0)
+    def __pow__(self, exponent: float) -> "_Trace":
+        return _Trace((("power", 1, exponent), *self.tokens))

@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_decomp.algebra.arrays import Floats, Ints, entry_rows, max_by, sum_by
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
-from pyomo_decomp.algebra.shapes import Formula
+from pyomo_decomp.algebra.shapes import traced
 from pyomo_decomp.methods.base import Setting
 from pyomo_decomp.subproblems.formulation import Formulation, Label
 from pyomo_decomp.subproblems.team import Point
@@ -75,7 +75,7 @@ class Copies:
         self._parameters = [
             formulation.columns(name, subjects) for name in ("multiplier", "target", "penalty")
         ]
-        formulation.add_terms(Formula(_link_term), self.link, *self._parameters)
+        formulation.add_terms(traced(_link_term), self.link, *self._parameters)
 
     def _separated(self, copy_block: Ints) -> tuple[Formulation, Ints, Ints]:
         """The problem on each block's own copies, and the row and block of each coupling piece."""

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_decomp.algebra.arrays import Floats, largest, members, sum_by
-from pyomo_decomp.algebra.shapes import Formula
+from pyomo_decomp.algebra.shapes import traced
 from pyomo_decomp.errors import ModelError
 from pyomo_decomp.methods.base import Setting
 from pyomo_decomp.methods.subspaces import subsystem_of_rows
@@ -98,7 +98,7 @@ class Subspaces:
             formulation.columns("limit", len(pairs)),
         )
         formulation.add_to_rows(
-            self._linear[self._pair], self._slopes, j[seen], shape=Formula(_product)
+            self._linear[self._pair], self._slopes, j[seen], shape=traced(_product)
         )
         formulation.add_to_rows(self._linear, self._limit, weight=-1.0)
         row_blocks = [subsystem[rows], self._i]
@@ -112,7 +112,7 @@ class Subspaces:
             )
             formulation.add_to_rows(self._linear, self._omega[self._i], weight=-1.0)
             formulation.add_terms(
-                Formula(_product),
+                traced(_product),
                 formulation.columns("omega_weight", count, omega_weight),
                 self._omega,
             )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats, Ints, largest
-from pyomo_decomp.algebra.shapes import Formula
+from pyomo_decomp.algebra.shapes import traced
 from pyomo_decomp.errors import ModelError
 from pyomo_decomp.methods.base import Run, SearchingMethod, Setting
 from pyomo_decomp.methods.relaxation import RelaxationRun
@@ -184,7 +184,7 @@ class _Quadratic(_PenaltyRun):
     def formulate(self) -> None:
         super().formulate()
         violation = self.row_variables("violation", -1.0, (-np.inf, np.inf))
-        self.formulation.add_terms(Formula(_squared), violation, self._penalty)
+        self.formulation.add_terms(traced(_squared), violation, self._penalty)
 
     def penalty(self, values: Floats, rows: Ints | slice) -> tuple[Floats, Floats, Floats]:
         excess, r = self._excess(values, rows), self._strength(rows)
@@ -198,7 +198,7 @@ class _Absolute(_PenaltyRun):
         super().formulate()
         for family, sign in (("above", -1.0), ("below", 1.0)):
             violation = self.row_variables(family, sign, (0.0, np.inf))
-            self.formulation.add_terms(Formula(_weighted), violation, self._penalty)
+            self.formulation.add_terms(traced(_weighted), violation, self._penalty)
 
     def penalty(self, values: Floats, rows: Ints | slice) -> tuple[Floats, Floats, Floats]:
         excess, r = self._excess(values, rows), self._strength(rows)
@@ -220,7 +220,7 @@ class _Descent(_Absolute):
             formulation.add_to_rows(limits, violation, weight=sign / self.row_size[rows])
             formulation.add_to_rows(limits, worst, weight=-1.0)
         self._penalty = formulation.columns("penalty", 1)
-        formulation.add_terms(Formula(_weighted), worst, self._penalty)
+        formulation.add_terms(traced(_weighted), worst, self._penalty)
 
     def prescribe(self, columns: Floats) -> None:
         columns[self._penalty] = self.state.r * self.objective_size
@@ -255,7 +255,7 @@ class _InverseBarrier(_PenaltyRun):
             has = np.isfinite(side)
             limit = formulation.columns(family, self.problem.n_variables + rows[has], side[has])
             formulation.add_terms(
-                Formula(_inverse), level[has], limit, self._penalty[has], weight=sign
+                traced(_inverse), level[has], limit, self._penalty[has], weight=sign
             )
 
     def penalty(self, values: Floats, rows: Ints | slice) -> tuple[Floats, Floats, Floats]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pyomo_decomp.algebra.arrays import Floats, Ints, largest
-from pyomo_decomp.algebra.shapes import Formula
+from pyomo_decomp.algebra.shapes import traced
 from pyomo_decomp.errors import ModelError
 from pyomo_decomp.methods.base import Run, SearchingMethod, Setting
 from pyomo_decomp.methods.implicit import find_states
@@ -88,7 +88,7 @@ class MultiplierRun(RelaxationRun):
         self._unit = self.objective_size / self.row_size**2
         residual = self.row_variables("residual", -1.0, (-np.inf, np.inf))
         self._parameters = self.row_parameters("multiplier"), self.row_parameters("penalty")
-        self.formulation.add_terms(Formula(_augmented), residual, *self._parameters)
+        self.formulation.add_terms(traced(_augmented), residual, *self._parameters)
 
     def prescribe(self, columns: Floats) -> None:
         columns[self._parameters[0]] = self.state.multipliers[self.relaxed]

@@ -13,7 +13,7 @@ from pyomo.core.expr.numvalue import value
 
 from pyomo_decomp.algebra.callbacks import External
 from pyomo_decomp.algebra.functions import Functions, Group
-from pyomo_decomp.algebra.shapes import CONSTANT, INTRINSICS, LINEAR, Tape, Token
+from pyomo_decomp.algebra.shapes import CONSTANT, INTRINSICS, LINEAR, Shape, Token
 
 NUMBER, VARIABLE, FIXED, SUM, PRODUCT, DIVISION, NEGATION, POWER, NAMED, OTHER = range(1, 11)
 _PLAIN: frozenset[Any] = frozenset((float, int))
@@ -90,7 +90,7 @@ class Collector:
         self._variables, self._columns = variables, columns
         self._linear: list[float] = []
         # Per shape: function, weight, columns and constants of each element, laid end to end.
-        self._shaped: dict[tuple[Token, ...], tuple[Tape, list[float]]] = {}
+        self._shaped: dict[tuple[Token, ...], tuple[Shape, list[float]]] = {}
 
     def add(self, expression: Any, function: Callable[[], int], weight: float = 1.0) -> float:
         """Record each additive part under the index `function()`; return the constant part.
@@ -183,7 +183,7 @@ class Collector:
         key = tuple(tokens)
         entry = self._shaped.get(key)
         if entry is None:
-            entry = self._shaped[key] = Tape(key, len(slots), len(constants)), []
+            entry = self._shaped[key] = Shape(key, len(slots), len(constants)), []
         entry[1].extend((function(), weight, *slots, *constants))
         return True
 

@@ -175,3 +175,12 @@ def test_mpi(tmp_path):
     done = under_mpi(tmp_path / "script.py")
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout) == {method: serial(method) for method in EXPERIMENTS}
+
+
+@pytest.mark.parametrize("method", ["alc", "sdmp", "newton"])
+def test_workers_start_without_pyomo(method, monkeypatch, capfd):
+    """Importing it would double their start-up time."""
+    monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
+    decomp.solve(estimation.build(60), method=method, workers=2, max_rounds=2)
+    imported = {line.rpartition("|")[2].strip() for line in capfd.readouterr().err.splitlines()}
+    assert ("casadi" in imported, "pyomo" in imported) == (True, False)
