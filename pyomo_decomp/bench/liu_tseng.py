@@ -168,7 +168,7 @@ def sdmp() -> Experiment:
             "The published form has the paper's tolerances: 1e-4 inside, 1e-8 outside. The final "
             "check asks 1e-8 of stationarity too." * (number == 1),
         )
-        yield partial(convergence_plot.race, results, "round")
+        yield partial(convergence_plot.race, results, "round", title=f"Example {number}: KKT error")
 
 
 def _peak_kilobytes(run: Callable[[], object]) -> int:
@@ -289,5 +289,7 @@ def _speed_ups(speed_ups: dict[str, list[Any]], axes: Axes) -> None:
     for (name, ratios), colour in zip(speed_ups.items(), PALETTE, strict=False):
         axes.loglog(_SIZES, np.array(ratios), "o-", color=colour, label=name)
     axes.axhline(1, color=INK, linestyle=":", linewidth=1)
+    axes.set_yticks([0.25, 0.5, 1, 2, 4], ["1/4", "1/2", "1", "2", "4"])
+    axes.minorticks_off()
     axes.set(title="Hybrid SDM over conjugate gradients", xlabel="n", ylabel="speed-up")
     axes.legend(fontsize=9)

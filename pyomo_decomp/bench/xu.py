@@ -27,12 +27,8 @@ _STARTS = 20
 def _side_by_side(contest: MethodComparison) -> Experiment:
     table = contest_table(contest.results, contest.refusals)
     yield table
-
-    def panel(axes: Axes) -> None:
-        convergence_plot.race(contest.results, "round", axes)
-        axes.set_title(table.title.partition(":")[0] + ": KKT error")
-
-    yield panel
+    title = table.title.partition(":")[0] + ": KKT error"
+    yield partial(convergence_plot.race, contest.results, "round", title=title)
 
 
 def geometric() -> Experiment:
@@ -215,4 +211,4 @@ def _spread(errors: dict[str, Any], axes: Axes) -> None:
     axes.axvline(0.1, color=INK, linestyle=":", linewidth=1)
     axes.set_xscale("symlog", linthresh=0.1)
     axes.set_yticks(range(len(errors)), list(errors))
-    axes.set(title="Figure 8: random starts", xlabel="volume error, %", xlim=(-0.02, None))
+    axes.set(title="Figure 8: random starts", xlabel="volume error, %", xlim=(-0.02, 300))

@@ -59,9 +59,11 @@ def _by_round(axes: Axes, result: Findings, title: str) -> None:
         axes.text(0.5, 0.7, "no round was completed", transform=axes.transAxes, ha="center")
 
 
-def _tolerance(axes: Axes, tol: float) -> None:
+def _tolerance(axes: Axes, tol: float, *others: float) -> None:
     axes.set_yscale("log")
     axes.axhline(tol, color=INK, linestyle=":", linewidth=1, label="tolerance")
+    for other in set(others) - {tol}:
+        axes.axhline(other, color=INK, linestyle=":", linewidth=1)
     axes.legend(fontsize=9, framealpha=0.85)
 
 
@@ -99,11 +101,11 @@ def _block_times(result: Findings, axes: Axes) -> None:
     axes.set(title=title, xlabel="seconds", xlim=(0, None))
 
 
-def race(results: Mapping[str, Findings], by: str, axes: Axes) -> None:
+def race(results: Mapping[str, Findings], by: str, axes: Axes, title: str = "") -> None:
     for (name, result), colour in zip(results.items(), cycle(PALETTE)):
         _curve(axes, _column(result, by), _errors(result, "kkt_error"), label(name), colour)
-    axes.set(title=f"KKT error by {'time' if by == 'seconds' else by}", xlabel=by)
+    axes.set(title=title or f"KKT error by {'time' if by == 'seconds' else by}", xlabel=by)
     if any(result.history for result in results.values()):
         axes.set_xscale("log")
     axes.grid(color="#eeeeee")
-    _tolerance(axes, next(iter(results.values())).tol)
+    _tolerance(axes, *(result.tol for result in results.values()))
