@@ -159,6 +159,7 @@ def workers():
             one["seconds"],
             two["seconds"],
             one["seconds"] / two["seconds"],
+            sum(two["block seconds"]) / sum(one["block seconds"]),
             abs(one["objective"] - two["objective"]),
         )
         outlook = (
@@ -173,6 +174,7 @@ def workers():
         "1 worker s",
         "2 workers s",
         "speed-up",
+        "block time, 2 over 1",
         "difference",
         "serial %",
         "kB per round",

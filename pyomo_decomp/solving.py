@@ -20,10 +20,11 @@ from pyomo_decomp.memory import recall
 from pyomo_decomp.methods.base import Method, Setting
 from pyomo_decomp.methods.catalogue import Choice, choose, resolve
 from pyomo_decomp.options import Options
-from pyomo_decomp.read.model import read_model
+from pyomo_decomp.read.model import Reading, read_model
 from pyomo_decomp.report import progress, tables
 from pyomo_decomp.result import Result
 from pyomo_decomp.status import Status
+from pyomo_decomp.subproblems.condensed import CondensedBlocks
 from pyomo_decomp.subproblems.embedded import EmbeddedSolver, require_valid
 from pyomo_decomp.subproblems.external import ExternalSolver, find_solver
 from pyomo_decomp.subproblems.solver import BlockSolver
@@ -111,15 +112,17 @@ def run(model: Any, options: Options, yardstick: list[AllInOne] | None = None) -
     )
     with _timed(timing, "read"):
         reading = read_model(model)
-    with _timed(timing, "detect"):
-        memory = recall(reading)
-        plan = analyse(reading, options.blocks, memory)
-    with _timed(timing, "coordinate"):
-        setting = Setting.of(reading, plan._partition, options.tol)
-        setting = replace(setting, multipliers=memory.multipliers_at(reading.start))
-        choice = choose(resolve(options.method), setting, options.solver is not None)
-        title = f"{tables.structure_headline(plan)}; method {choice.methods[0].name}"
-        ending, resources = _coordinate(setting, choice, options, began, title)
+    with closing(_pool(reading, options, began)) as pool:
+        pool.warm_up(EmbeddedSolver, CondensedBlocks)
+        with _timed(timing, "detect"):
+            memory = recall(reading)
+            plan = analyse(reading, options.blocks, memory)
+        with _timed(timing, "coordinate"):
+            setting = Setting.of(reading, plan._partition, options.tol)
+            setting = replace(setting, multipliers=memory.multipliers_at(reading.start))
+            choice = choose(resolve(options.method), setting, options.solver is not None)
+            title = f"{tables.structure_headline(plan)}; method {choice.methods[0].name}"
+            ending, resources = _coordinate(setting, choice, options, pool, title)
     timing["blocks"] = (
         float(resources.block_seconds.sum())
         if not resources.pool.seconds
@@ -169,8 +172,16 @@ def run(model: Any, options: Options, yardstick: list[AllInOne] | None = None) -
     return result
 
 
+def _pool(reading: Reading, options: Options, began: float) -> Pool:
+    deadline = None if options.time_limit is None else began + options.time_limit
+    if reading.problem.calls:
+        logger.info("The model has external functions, so its blocks are solved in this process")
+        return Pool(1, None, deadline)
+    return Pool(options.workers, options.executor, deadline)
+
+
 def _coordinate(
-    setting: Setting, choice: Choice, options: Options, began: float, title: str
+    setting: Setting, choice: Choice, options: Options, pool: Pool, title: str
 ) -> tuple[Ending, Resources]:
     backend, checkpoint = _backend(setting, options), None
     if options.checkpoint is not None:
@@ -180,13 +191,7 @@ def _coordinate(
             "method": ", ".join(map(str, choice.methods)),
         }
         checkpoint = Checkpoint(options.checkpoint, identity)
-    workers, executor = options.workers, options.executor
-    if setting.problem.calls:
-        logger.info("The model has external functions, so its blocks are solved in this process")
-        workers, executor = 1, None
-    deadline = None if options.time_limit is None else began + options.time_limit
     with ExitStack() as stack, single_threaded():
-        pool = stack.enter_context(closing(Pool(workers, executor, deadline)))
         resources = Resources(
             pool,
             backend,

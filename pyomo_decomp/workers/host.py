@@ -6,6 +6,7 @@ and a lost worker loses nothing.
 
 import pickle
 import threading
+import time
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, NamedTuple
@@ -49,13 +50,24 @@ LOCK = threading.RLock()
 
 
 def serve(message: bytes) -> bytes:
-    """Answer a pickled (solve token, serial number, requests)."""
+    """Answer a pickled (solve token, serial number, requests), with each answer's seconds."""
     token, _, requests = pickle.loads(message)
     with LOCK, single_threaded():
         slots = _SOLVES[token] = _SOLVES.pop(token, {})
         for old in list(_SOLVES)[:-_SOLVES_KEPT]:
             del _SOLVES[old]
-        return pickle.dumps([_answer(slots, request) for request in requests])
+        replies = []
+        for request in requests:
+            began = time.perf_counter()
+            replies.append((_answer(slots, request), time.perf_counter() - began))
+        return pickle.dumps(replies)
+
+
+def warm_up(message: bytes) -> bytes:
+    """Import what unpickling `message` needs, and load the solver's libraries."""
+    with single_threaded():
+        pickle.loads(message)
+    return b""
 
 
 def forget(token: str) -> None:

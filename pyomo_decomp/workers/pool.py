@@ -16,6 +16,7 @@ from typing import Any
 from pyomo_decomp.errors import OptionError
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.workers import host
+from pyomo_decomp.workers.balance import Ledger
 from pyomo_decomp.workers.host import Call, Lacks, Request
 from pyomo_decomp.workers.process import Worker
 
@@ -56,6 +57,15 @@ class Pool:
         self._pinned = executor is None or len(self._lanes) > 1
         self._wanted = workers if executor is None else 1
         self._long_calls = 0.0
+        self._ledger = Ledger()
+
+    def warm_up(self, *classes: type) -> None:
+        """Let the processes that were asked for start and import `classes`, while we prepare."""
+        if (self._wanted or 1) > 1:
+            # Any beyond the cores wait until it is known that there are blocks for them.
+            self._launch(min(self._wanted or 1, _cores()))
+            for worker in self._workers:
+                worker.submit(host.warm_up, pickle.dumps(classes))
 
     def add(self, resident: Any, size: float) -> int:
         self._entries.append(_Entry(resident, size))
@@ -100,9 +110,12 @@ class Pool:
             wanted = min(_cores(), calls) if self._long_calls > _WORTH_STARTING else 1
         if wanted > 1 and not self._lanes:
             logger.info("Starting %d worker processes", wanted)
-            for _ in range(min(wanted, len(self._entries))):
-                self._workers.append(Worker())
+            self._launch(min(wanted, len(self._entries)))
             self._lanes = [worker.submit for worker in self._workers]
+
+    def _launch(self, total: int) -> None:
+        while len(self._workers) < total:
+            self._workers.append(Worker())
 
     def _here(self, request: Request) -> Any:
         with host.LOCK:
@@ -111,7 +124,11 @@ class Pool:
 
     def _remotely(self, requests: list[Request]) -> list[Any]:
         self._assign_lanes([self._entries[request.key] for request in requests])
+        if not any(request.needs for request in requests):
+            self._rebalance()
         answers: dict[int, Any] = {}
+        seconds: dict[int, float] = {}
+        arrived = set()
         pending = [
             self._with(None if self._entries[r.key].sent else Lacks.RESIDENT, r) for r in requests
         ]
@@ -130,11 +147,20 @@ class Pool:
                 raise Stop(Status.block_failed, cause) from None
             pending = []
             for parcel, reply in zip(parcels.values(), replies, strict=True):
-                for request, answer in zip(parcel, reply, strict=True):
-                    answers[request.key] = answer
+                for request, (answer, taken) in zip(parcel, reply, strict=True):
+                    answers[request.key], seconds[request.key] = answer, taken
+                    if request.resident is not None:
+                        arrived.add(request.key)
                     if isinstance(answer, Lacks):
                         pending.append(self._with(answer, request))
+        self._ledger.note(seconds, arrived)
         return [answers[request.key] for request in requests]
+
+    def _rebalance(self) -> None:
+        lanes = {key: e.lane for key, e in enumerate(self._entries) if e.lane is not None}
+        for key, lane in self._ledger.moves(lanes, len(self._lanes)).items():
+            logger.debug("Moving batch %d to worker %d", key, lane)
+            self._entries[key].lane = lane
 
     def _with(self, lacks: Lacks | None, request: Request) -> Request:
         entry = self._entries[request.key]
