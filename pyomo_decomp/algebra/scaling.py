@@ -78,9 +78,24 @@ def slope_near(problem: Problem, x: Floats, variables: Floats) -> float:
 
 def typical_size(problem: Problem, x: Floats, scaling: Scaling) -> Floats:
     """A magnitude for each variable: the user's scale, or else from its start, rows and bounds."""
+    extent = np.maximum(-problem.lower, problem.upper)
     guess = np.maximum(np.abs(x), _implied_size(problem, x))
-    guess = np.minimum(guess, np.maximum(-problem.lower, problem.upper))
+    # Wide bounds often only stand for infinity. They are believed if the rows send us that far.
+    if (travel := _travel(problem, x, guess)) > _PLAIN_SIZE**2:
+        guess = np.where((np.abs(x) <= 1) & (extent < np.inf), np.maximum(guess, travel), guess)
+    guess = np.minimum(guess, extent)
     return np.where((scaling.variables == 1) & (guess > 0), guess, 1 / scaling.variables)
+
+
+def _travel(problem: Problem, x: Floats, sizes: Floats) -> float:
+    """How far variables must go to meet the rows that are far beyond the reach of `sizes`."""
+    rows = problem.rows
+    slopes, excess = _slopes_near(problem, x, sizes), np.abs(problem.excess(rows.values(x)))
+    reach = max_by(rows.entry_function, slopes * sizes[rows.entry_column], len(rows))
+    # Only a constant slope says anything about so long a way.
+    linear = (slopes > 0) & (slopes == np.abs(rows.partials(x)))
+    far = linear & (excess > _PLAIN_SIZE * reach)[rows.entry_function]
+    return largest(excess[rows.entry_function[far]] / slopes[far])
 
 
 def _implied_size(problem: Problem, x: Floats) -> Floats:

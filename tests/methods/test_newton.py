@@ -120,3 +120,19 @@ def test_a_solution_of_size_1e10_is_neither_unbounded_nor_lost_to_rounding():
     m.f = pyo.Objective(expr=sum(m.x.values()) + 1.5 * m.x[1], sense=pyo.maximize)
     result = decomp.solve(m, blocks=2)
     assert (result.status, result.objective) == ("converged", pytest.approx(7e10, rel=1e-9))
+
+
+def test_a_store_in_joules_with_no_start_is_not_called_infeasible():
+    m, hours, capacity, power = pyo.ConcreteModel(), range(24), 7.2e11, 5e7
+    m.energy = pyo.Var(hours, bounds=(0, capacity))
+    m.bought, m.sold = (pyo.Var(hours, bounds=(0, power)) for _ in range(2))
+    m.balance = pyo.ConstraintList()
+    for t in hours:
+        before = m.energy[t - 1] if t else capacity / 2
+        m.balance.add(m.energy[t] == before + 3600 * (0.9 * m.bought[t] - m.sold[t] / 0.9))
+    m.balance.add(m.energy[23] >= capacity / 2)
+    m.cost = pyo.Objective(expr=sum((4e-5, 7e-5)[t % 2] * (m.bought[t] - m.sold[t]) for t in hours))
+    result = decomp.solve(m)
+    # Buy at full power in each cheap hour, and sell the 81 % that is left in the next.
+    assert result.converged
+    assert result.objective == pytest.approx(12 * power * (4e-5 - 0.81 * 7e-5), rel=1e-6)
