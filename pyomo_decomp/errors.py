@@ -19,7 +19,13 @@ class OptionError(DecompError):
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the known name nearest to `name`, or nothing."""
     by_lower = {choice.lower(): choice for choice in known}
-    nearest = get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
+    typed = str(name).lower()
+    # A name spelt out, as in "tolerance", is not close to its abbreviation by letters alone.
+    nearest = (
+        get_close_matches(typed, by_lower, n=1, cutoff=0.75)
+        or [choice for choice in by_lower if len(choice) > 2 and typed.startswith(choice)]
+        or get_close_matches(typed, by_lower, n=1, cutoff=0.5)
+    )
     return f" Did you mean '{by_lower[nearest[0]]}'?" if nearest else ""
 
 

@@ -55,15 +55,17 @@ class Options:
             (
                 "blocks",
                 isinstance(self.blocks, Integral | Mapping | Structure | PartitionFile | path),
-                "a count, a mapping from block names to components, a Decomposition or a path",
+                "a count, a Decomposition, a path, or a mapping from block names to components, "
+                "such as {f'unit {i}': [model.unit[i]] for i in model.unit}",
             ),
             ("solver_options", isinstance(self.solver_options, Mapping), "a mapping"),
             ("executor", hasattr(self.executor, "submit"), "a concurrent.futures.Executor"),
             ("callback", callable(self.callback), "a function of one round"),
             ("checkpoint", isinstance(self.checkpoint, path), "a path"),
         ):
-            if not valid and getattr(self, name) is not None:
-                raise OptionError(f"{name} must be {expected}, not {getattr(self, name)!r}.")
+            if not valid and (given := getattr(self, name)) is not None:
+                shown = f"a {type(given).__name__}" if " at 0x" in repr(given) else repr(given)
+                raise OptionError(f"{name} must be {expected}, not {shown}.")
 
     @classmethod
     def for_model(cls, model: Any, given: Mapping[str, Any]) -> "Options":

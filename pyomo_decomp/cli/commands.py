@@ -15,11 +15,10 @@ from pyomo_decomp.decomposition import decompose
 from pyomo_decomp.errors import OptionError
 from pyomo_decomp.report import document, html
 from pyomo_decomp.report.progress import say
-from pyomo_decomp.report.tables import Table
+from pyomo_decomp.report.tables import values_table
 from pyomo_decomp.solving import solve
 
 _PICTURES = ".png", ".svg", ".pdf", ".jpg"
-_MAX_VALUES = 20
 
 
 class _Done(NamedTuple):
@@ -115,12 +114,7 @@ def _solve(arguments: Namespace) -> _Done:
     if arguments.quiet and not arguments.json:
         say(str(result))
     if result.converged and not arguments.json:
-        variables = result.decomposition._reading.variables
-        more = f"... and {len(variables) - _MAX_VALUES:,} more; --json lists them all." * (
-            len(variables) > _MAX_VALUES
-        )
-        rows = [(variable.name, variable.value) for variable in variables[:_MAX_VALUES]]
-        say(f"\n{Table('', ('variable', 'value'), rows, more)}")
+        say(f"\n{values_table(result)}")
     return _Done(result.converged, _write(arguments, result))
 
 

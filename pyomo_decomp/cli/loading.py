@@ -171,8 +171,11 @@ def _blamed_on(path: Path, context: str = "") -> Iterator[None]:
         if not theirs:
             raise ModelError(f"{path.name}: {what}") from None
         frame = theirs[-1]
+        hint = "\nPut the file's own solve under `if __name__ == '__main__':`." * (
+            ".solve(" in (frame.line or "")
+        )
         raise ModelError(
-            f"{Path(frame.filename).name}, line {frame.lineno}: {what}\n   {frame.line}"
+            f"{Path(frame.filename).name}, line {frame.lineno}: {what}\n   {frame.line}{hint}"
         ) from None
 
 

@@ -6,12 +6,13 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from pyomo_decomp.errors import DecompError
+from pyomo_decomp.errors import DecompError, suggestion
 
 _METHODS = (
     "auto (default), newton, alc, admm, dual-admm, sdmp, sdm, sdm-direct, sdm-hybrid, csso, "
     "sequential, multiplier, interior-penalty or exterior-penalty"
 )
+_UNNAMED = "command", "model", "names"
 
 
 def _count_or_path(text: str) -> int | str:
@@ -108,7 +109,11 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+    parser = _parser()
+    arguments, extra = parser.parse_known_args(argv)
+    if extra:
+        flags = (f"--{name.replace('_', '-')}" for name in vars(arguments) if name not in _UNNAMED)
+        parser.error(f"unrecognized argument {extra[0]!r}.{suggestion(extra[0], flags)}")
     from pyomo_decomp.cli import commands
     from pyomo_decomp.report.tables import printable
 

@@ -99,6 +99,8 @@ def report_page(result: Findings) -> str:
         f"<h2>All-in-one comparison</h2>{comparison}",
         "<h2>Worst constraints and shared variables</h2>",
         *map(fragment, tables.offender_tables(result)),
+        f"<h2>{'Solution' if result.converged else 'Best point, which is not a solution'}</h2>",
+        fragment(tables.values_table(result)),
         f"<h2>Timing</h2>{fragment(tables.timing_table(result))}",
     )
 

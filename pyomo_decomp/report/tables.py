@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pyomo.core import Var
 
 from pyomo_decomp.findings import Findings, Offender
 from pyomo_decomp.views import Structure
 
 _MAX_BLOCKS = 12
 _MAX_NAMES = 8
+_MAX_VALUES = 20
 
 
 def printable(text: object) -> str:
@@ -139,6 +141,15 @@ def structure_text(structure: Structure) -> str:
     return "\n\n".join(map(str, structure_tables(structure)))
 
 
+def _verdict(result: Findings) -> str:
+    other = result.comparison
+    assert other
+    if other.status != "converged":
+        who = "only the decomposed solve" if result.converged else "neither solve"
+        return f"{other.verdict}, as {who} converged"
+    return other.verdict + ", as only all-in-one converged" * (not result.converged)
+
+
 def summary_table(result: Findings) -> Table:
     rows = [
         ("objective", result.objective),
@@ -151,7 +162,7 @@ def summary_table(result: Findings) -> Table:
         ("structure", structure_headline(result.decomposition)),
     ]
     if other := result.comparison:
-        rows.append(("all-in-one", f"{other.objective:.8g} ({other.status}): {other.verdict}"))
+        rows.append(("all-in-one", f"{other.objective:.8g} ({other.status}): {_verdict(result)}"))
     return Table("", (), rows)
 
 
@@ -167,10 +178,12 @@ def comparison_table(result: Findings) -> Table:
         (result.method, result.status, result.objective, brief(ours)),
         ("all-in-one Ipopt", other.status, other.objective, brief(other.seconds)),
     ]
-    note = (
-        f"Verdict: {other.verdict}. The objectives differ by {brief(other.objective_error)} "
-        f"and the variables by at most {brief(other.variable_error)}, both relative."
-    )
+    note = f"Verdict: {_verdict(result)}."
+    if other.status == "converged":
+        note += (
+            f" The objectives differ by {brief(other.objective_error)} "
+            f"and the variables by at most {brief(other.variable_error)}, both relative."
+        )
     return Table("", ("solve", "status", "objective", "seconds"), rows, note)
 
 
@@ -194,6 +207,19 @@ def offender_tables(result: Findings) -> list[Table]:
             "None is in dispute.",
         ),
     ]
+
+
+def values_table(result: Findings) -> Table:
+    """The shared variables first, then others in the order of their declaration."""
+    reading, partition = result.decomposition._reading, result.decomposition._partition
+    column = {id(variable): i for i, variable in enumerate(reading.variables)}
+    declared = (column.get(id(v)) for v in reading.model.component_data_objects(Var))
+    order = [*partition.shared.tolist(), *(i for i in declared if i is not None), *column.values()]
+    listed = [*dict.fromkeys(order)][:_MAX_VALUES]
+    rows = [(reading.variables[i].name, float(result._point.x[i])) for i in listed]
+    more = len(column) - len(rows)
+    note = f"... and {more:,} more; the JSON lists them all." * bool(more)
+    return Table("", ("variable", "value"), rows, note)
 
 
 def timing_table(result: Findings) -> Table:
@@ -243,7 +269,8 @@ def contest_table(results: Mapping[str, Findings], refusals: Mapping[str, str]) 
         "evaluations",
         "seconds",
     )
-    note = " ".join(f"{label} does not apply: {why}" for label, why in refusals.items())
+    notes = ["The error is the objective's, relative to all-in-one."] * bool(other)
+    note = " ".join([*notes, *(f"{name} does not apply: {why}" for name, why in refusals.items())])
     plan = first.decomposition
     title = f"{plan._reading.model.local_name}: {structure_headline(plan)}"
     return Table(title, header, rows, note)

@@ -196,14 +196,15 @@ class Team:
         worst = ", ".join(
             f"'{names.of(self._formulation.row_labels, rows[i])}' by {excess[i]:.3g}"
             for i in np.argsort(-excess)[:3]
-            if excess[i] > 1e-8
+            if excess[i] > 1e-8 * max(1.0, largest(excess))
         )
         violated = f" It violates {worst}." if worst else ""
         if outcome.verdict is Verdict.INFEASIBLE:
             return Stop(
                 Status.infeasible,
                 f"Block '{name}' is locally infeasible by itself, from every start tried.{violated}"
-                " Check those constraints and their variables' bounds, or give a better start.",
+                " Other blocks may be too. Check those constraints and their variables' bounds, or"
+                " give a better start or scaling_factor suffixes.",
                 complete=True,
             )
         return Stop(

@@ -195,3 +195,15 @@ def test_import_and_help_load_nothing_heavy():
     loaded = set(python("-c", probe).stdout.split())
     assert "pyomo" in loaded
     assert not loaded & {"casadi", "scipy", "networkx", "matplotlib", "rich"}
+
+
+def test_a_misspelt_flag_gets_a_suggestion(command, capfd):
+    with pytest.raises(SystemExit, match="2"):
+        command("solve", "my model.py", "--comapre")
+    assert "Did you mean '--compare'" in capfd.readouterr().err
+
+
+def test_a_files_own_failing_solve_gets_a_remedy(command):
+    source = f"{BODY}pyo.SolverFactory('absent').solve(m)\n"
+    status, _, error = command("solve", "my model.py", source=source)
+    assert (status, "if __name__" in error) == (2, True)

@@ -190,6 +190,8 @@ def test_bad_partition(blocks, expected):
     [
         ({"method": "dual_admm"}, "Did you mean 'dual-admm'"),
         ({"max_round": 3}, "Did you mean 'max_rounds'"),
+        ({"tolerance": 1e-4}, "Did you mean 'tol'"),
+        ({"blocks": pyo.Block()}, "such as .* not a ScalarBlock"),
         ({"tol": -1}, "tol must be"),
         ({"tol": math.nan}, "tol must be"),
         ({"blocks": 0}, "blocks must be"),

@@ -192,3 +192,14 @@ def test_report_in_a_browser_needs_no_network_and_fits_a_phone(tmp_path):
             assert [url for url in requests if not url.startswith("data:")] == [page.url]
             assert page.evaluate("[...document.images].filter(i => i.naturalWidth).length") == 6
             assert page.evaluate("document.documentElement.scrollWidth") <= 375
+
+
+def test_report_lists_values_with_the_shared_ones_first():
+    page = decomp.solve(geometric7.build()).to_html().partition("<h2>Solution</h2>")[2]
+    assert page.index("z[5]") < page.index("1.0745") < page.index("z[1]") < page.index("z[2]")
+
+
+def test_report_says_which_solve_failed():
+    result = decomp.solve(geometric7.build(), max_rounds=1, compare=True)
+    assert "mismatch, as only all-in-one converged" in str(result)
+    assert "Best point, which is not a solution" in result.to_html()
