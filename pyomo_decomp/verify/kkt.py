@@ -102,9 +102,23 @@ def check(problem: Problem, scaling: Scaling, x: Floats, multipliers: Floats, to
         flat = scaling.objective * largest(gradient / scaling.variables) < 1e-3
         demanding = max(fresh, flat * _LENIENCY * scaling.objective)
         gap = bound_gaps.sum() + np.abs(y * slack).sum()
-        relative_gap = gap / max(abs(objective), 1 / max(scaling.objective, 1.0))
+        stake = max(abs(objective), 1 / max(scaling.objective, 1.0))
+        relative_gap = gap / stake
+
+        # One steep term, or very large variables, can make any error look small once it is
+        # scaled. So what one variable could still gain must be small beside the objective too.
+        stake = max(stake, float(np.abs(gradient * x).sum()))
+        forces = np.abs(gradient) + sum_by(rows.entry_column, np.abs(pulls), len(x))
+        loose, sizes = np.abs(residual - reduced_cost), np.maximum(np.abs(x), 1 / scaling.variables)
+        gains = np.nan_to_num(loose * np.minimum(sizes / stake, 1 / forces)) / _LENIENCY
+        stationarity = _worst(factor * dual_errors[0])
+        if max(stationarity, feasibility) <= tol < largest(gains):
+            # Curvature limits the gain, but is dear, so it is asked only when it decides.
+            gains = np.fmin(gains, loose**2 / (2 * stake * _curvatures(problem, x, y)))
+        stationarity = _worst(stationarity, largest(gains))
+        complementarity = _worst(dual_errors[1] * max(factor, 1 / (_LENIENCY * stake)))
     if not np.isfinite(objective):
-        dual_errors = np.inf, np.inf
+        dual_errors = stationarity, complementarity = np.inf, np.inf
     return Check(
         x,
         y,
@@ -113,10 +127,21 @@ def check(problem: Problem, scaling: Scaling, x: Floats, multipliers: Floats, to
         objective,
         _worst(largest(excess), outside),
         feasibility,
-        _worst(factor * dual_errors[0]),
-        _worst(factor * dual_errors[1]),
+        stationarity,
+        complementarity,
         _worst(feasibility, beyond_rounding, demanding * max(dual_errors), 4 * relative_gap),
     )
+
+
+def _curvatures(problem: Problem, x: Floats, y: Floats) -> Floats:
+    """The diagonal of the Lagrangian's Hessian, where it is positive."""
+    diagonal = np.zeros(len(x))
+    for (first, second), entries in (
+        (problem.terms.hessian_entries, problem.terms.hessian(x)),
+        (problem.rows.hessian_entries, problem.rows.hessian(x, y)),
+    ):
+        diagonal += sum_by(first, entries * (first == second), len(x))
+    return np.where(diagonal > 0, diagonal, 0.0)
 
 
 def _worst(*errors: float) -> float:

@@ -47,6 +47,34 @@ def test_a_steep_start_excuses_little():
     ).error == pytest.approx(0.04)
 
 
+def penalised_slack():
+    """Its optimum is 18.2, with no slack, for any large penalty."""
+    m = pyo.ConcreteModel()
+    m.x, m.slack = pyo.Var(range(6), initialize=0), pyo.Var(bounds=(0, None), initialize=0)
+    m.pairs = pyo.Constraint(range(5), rule=lambda m, i: m.x[i] + m.x[i + 1] >= 1 + i)
+    m.soft = pyo.Constraint(expr=m.x[0] + m.slack >= 1)
+    m.f = pyo.Objective(expr=sum(x**2 for x in m.x.values()) + 1e9 * m.slack)
+    return m, 18.2
+
+
+def large_budget():
+    """At its optimum, 1 + x is in proportion to the weights."""
+    m, weights, budget = pyo.ConcreteModel(), np.arange(1.0, 9.0), 1e9
+    m.x = pyo.Var(range(8), bounds=(0, None), initialize=1)
+    m.budget = pyo.Constraint(expr=sum(m.x.values()) <= budget)
+    m.f = pyo.Objective(expr=-sum(w * pyo.log(1 + m.x[i]) for i, w in enumerate(weights)))
+    return m, -weights @ np.log(weights / weights.sum() * (budget + 8))
+
+
+@pytest.mark.parametrize("method", ["auto", "sdmp"])
+@pytest.mark.parametrize("build", [penalised_slack, large_budget])
+def test_a_steep_term_or_huge_variables_excuse_no_wrong_answer(build, method):
+    model, optimum = build()
+    result = decomp.solve(model, method=method, blocks=3, max_rounds=120)
+    if method == "auto" or result.status != "round_limit":
+        assert (result.status, result.objective) == ("converged", pytest.approx(optimum, rel=1e-5))
+
+
 @pytest.mark.parametrize("blocks", [3, 60], ids=["dense", "sparse"])
 def test_estimated_multipliers_verify_a_planted_point_and_no_other(blocks):
     model, _ = planted.build(7, blocks=blocks, spread=0)
