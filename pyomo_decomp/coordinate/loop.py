@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats, largest
+from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.coordinate.checkpoint import Checkpoint
 from pyomo_decomp.coordinate.record import Record, Round
@@ -66,9 +67,8 @@ class Loop:
         resources.evaluations = record.evaluations
         self._began = time.perf_counter() - (record.history[-1].seconds if record.history else 0)
         self._best = self._latest = self._check(record.best_x, record.best_multipliers)
-        self._abyss = -_RUNAWAY * (
-            1 + abs(setting.problem.objective(record.origin)) + setting.objective_size
-        )
+        self._first_objective = setting.problem.objective(record.origin)
+        self._abyss = -_RUNAWAY * (1 + abs(self._first_objective) + setting.objective_size)
         self._seen: Iterate | None = None
 
     def run(self, methods: Sequence[Method]) -> Ending:
@@ -81,6 +81,7 @@ class Loop:
                 stop = raised
             except KeyboardInterrupt:
                 stop = Stop(Status.interrupted, "Interrupted by the user.")
+            stop = self._credible(stop)
             point = self._final_point(method, stop)
             status: Status = Status.stalled if stop.status is Status.converged else stop.status
             if point.error <= self._tol:
@@ -103,6 +104,13 @@ class Loop:
         if largest(problem.excess(problem.rows.offset) * constant) > self._tol:
             return Stop(Status.infeasible, "A constraint with no free variable is violated.")
         return None if problem.n_variables else Stop(Status.stalled, "There is no free variable.")
+
+    def _credible(self, stop: Stop) -> Stop:
+        """A verdict on the model that the points seen contradict is the method's own failure."""
+        seen_feasible = max(self._best.violation, self._best.feasibility) <= self._tol
+        if stop.status is Status.infeasible and seen_feasible:
+            return Stop(Status.stalled, "The method left the feasible set, and found no way back.")
+        return stop
 
     def _attempt(self, method: Method) -> Stop:
         record = self._record
@@ -135,6 +143,8 @@ class Loop:
         elif method.safeguarded and record.idle_rounds >= method.patience:
             return Stop(Status.stalled, f"No progress in the last {method.patience} rounds.")
         if self._runs_away():
+            if method.safeguarded and self._latest.objective > self._first_objective:
+                return Stop(Status.stalled, "The iterates run away while the objective worsens.")
             return Stop(Status.diverged, "The iterates run away, so the model may be unbounded.")
         if len(record.history) >= self._max_rounds:
             return Stop(Status.round_limit, f"Reached max_rounds = {self._max_rounds}.")
@@ -143,21 +153,18 @@ class Loop:
         return None
 
     def _runs_away(self) -> bool:
-        latest, problem, recent = (
-            self._latest,
-            self._setting.problem,
-            self._record.history[-_DRIFT_ROUNDS:],
-        )
+        latest, recent = self._latest, self._record.history[-_DRIFT_ROUNDS:]
         growth = largest(latest.x) / (1 + largest(self._record.origin))
         if not growth < _RUNAWAY or latest.objective < self._abyss:
             return True
         if growth < _DRIFT or len(recent) < _DRIFT_ROUNDS:
             return False
-        # Far out, with no bound ahead, still gaining, and no nearer to being stationary.
-        column = np.abs(latest.x).argmax()
-        open_ended = np.isinf((problem.upper if latest.x[column] > 0 else problem.lower)[column])
+        # Far out, still gaining, no nearer to being stationary, and with nothing ahead.
         gaining = self._reading.sense * (recent[-1].objective - recent[0].objective) < 0
-        return bool(open_ended and gaining and recent[-1].kkt_error > 0.9 * recent[0].kkt_error)
+        stuck = recent[-1].kkt_error > 0.9 * recent[0].kkt_error
+        return (
+            gaining and stuck and _open_ended(self._setting.problem, self._record.origin, latest.x)
+        )
 
     def _conclude_round(self, iterate: Iterate, run: Run) -> Stop | None:
         record = self._record
@@ -234,3 +241,17 @@ class Loop:
             point = self._best
         promising = point.feasibility <= self._tol < point.error and stop.status is Status.stalled
         return self._with_estimate(point) if promising else point
+
+
+def _open_ended(problem: Problem, origin: Floats, x: Floats) -> bool:
+    """Whether neither a bound nor a linear row stands in the way of the largest variable."""
+    way, column = x - origin, np.abs(x).argmax()
+    first = problem.rows.jacobian(origin).copy()
+    jacobian = problem.rows.jacobian(x)
+    linear = abs(jacobian - first).sum(axis=1) == 0
+    involved = problem.rows.pattern[:, [column]].toarray().ravel() > 0
+    change = jacobian @ way
+    ahead = np.where(change > 0, problem.row_upper, problem.row_lower)
+    head_on = np.abs(change) > 0.5 * (abs(jacobian) @ np.abs(way))
+    bound = (problem.upper if x[column] > 0 else problem.lower)[column]
+    return bool(np.isinf(bound) and not (linear & involved & head_on & np.isfinite(ahead)).any())

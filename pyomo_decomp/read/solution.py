@@ -16,7 +16,8 @@ def load_solution(reading: Reading, x: Floats, multipliers: Floats, reduced_cost
     """Set the variables' values, and fill the model's import suffixes."""
     StaleFlagManager.mark_all_as_stale()
     for variable, value in zip(reading.variables, x.tolist(), strict=True):
-        variable.set_value(value, skip_validation=True)
+        if not variable.fixed:  # by the user, since the solve
+            variable.set_value(value, skip_validation=True)
     StaleFlagManager.mark_all_as_stale(delayed=True)
     for suffix, values in _imports(reading, multipliers, reduced_cost):
         suffix.clear_all_values()

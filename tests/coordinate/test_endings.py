@@ -116,6 +116,14 @@ def test_round_limit_keeps_the_best_point_for_load():
     )
 
 
+def test_load_keeps_a_value_that_was_fixed_since():
+    model = chain()
+    result = decomp.solve(model, max_rounds=2)
+    model.x[0].fix(7)
+    result.load()
+    assert (model.x[0].value, model.x[4].value != 1) == (7, True)
+
+
 def slow_model(evaluations):
     """Ipopt needs about twenty evaluations of this objective, and each one sleeps."""
 
@@ -189,11 +197,19 @@ def test_callback_sees_each_round_and_can_stop():
     assert [line.round for line in seen] == [1, 2]
 
 
-def test_no_method_can_claim_convergence():
+@pytest.mark.parametrize(
+    ("point", "claim", "reason"),
+    [
+        (1.0, "converged", "stationarity"),
+        (1.0, "infeasible", "left the feasible set"),
+        (1e15, "diverged", "objective worsens"),
+    ],
+)
+def test_no_method_can_claim_what_its_points_contradict(point, claim, reason):
     class Boast(Run):
         def rounds(self, resources):
-            yield Iterate(np.ones(5), np.full(2, 1e12), 0.0, 0.0, 0.0)
-            raise Stop(decomp.Status.converged, "Trust me.")
+            yield Iterate(np.full(5, point), np.full(2, 1e12), 0.0, 0.0, 0.0)
+            raise Stop(decomp.Status(claim), "Trust me.")
 
     class Boaster(Method):
         name = "boaster"
@@ -201,7 +217,7 @@ def test_no_method_can_claim_convergence():
         def begin(self, setting):
             return Boast()
 
-    assert "stationarity" in fails(chain(), "stalled", method=Boaster()).message
+    assert reason in fails(chain(), "stalled", method=Boaster()).message
 
 
 def test_silent_by_default(capfd):
