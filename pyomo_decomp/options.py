@@ -59,7 +59,11 @@ class Options:
                 "such as {f'unit {i}': [model.unit[i]] for i in model.unit}",
             ),
             ("solver_options", isinstance(self.solver_options, Mapping), "a mapping"),
-            ("executor", hasattr(self.executor, "submit"), "a concurrent.futures.Executor"),
+            (
+                "executor",
+                hasattr(self.executor, "submit") and not isinstance(self.executor, type),
+                "a running concurrent.futures.Executor",
+            ),
             ("callback", callable(self.callback), "a function of one round"),
             ("checkpoint", isinstance(self.checkpoint, path), "a path"),
         ):

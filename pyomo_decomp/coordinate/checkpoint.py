@@ -6,6 +6,7 @@ import time
 import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -31,7 +32,8 @@ class Checkpoint:
         self._path, self._identity = Path(path), identity
         self._due = 0.0
         self._saved = self._read() if self._path.exists() else {}
-        if not os.access(self._path.absolute().parent, os.W_OK):
+        folder = self._path.absolute().parent
+        if not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise OptionError(
                 f"Cannot write checkpoint '{path}': its folder is missing or read-only."
             )
@@ -95,7 +97,8 @@ class Checkpoint:
         except OSError as error:
             logger.warning("Cannot write checkpoint '%s': %s", self._path, error)
         finally:
-            temporary.unlink(missing_ok=True)
+            with suppress(OSError):
+                temporary.unlink()
         self._due = began + (time.perf_counter() - began) / _TIME_SHARE
 
 

@@ -1,6 +1,7 @@
 """Splits Pyomo expressions into additive elements, and groups those by shape."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import repeat
 from typing import Any
 
@@ -40,6 +41,8 @@ class _Kinds(dict[type, int]):
         if node.__class__ in native_types or not hasattr(node, "is_potentially_variable"):
             kind = NUMBER
         elif node.is_variable_type():
+            if node.__class__.__name__.startswith("Abstract"):
+                raise Unreadable("uses a Var that belongs to no model. Add the Var to the model")
             kind = VARIABLE
         elif node.is_named_expression_type():
             kind = NAMED
@@ -226,6 +229,25 @@ def _is_constant(node: Any, beside: Any) -> bool:
     return True
 
 
+def _switched_off(base: Any) -> bool:
+    """Whether a factor of `base` is held at zero, so that a root of it has no infinite slope."""
+    pending, seen = [base], set()
+    while pending:
+        part = pending.pop()
+        kind = _KINDS.of(part)
+        if kind == VARIABLE and not part.fixed:
+            # A bound with no value is reported later, with its variable.
+            with suppress(ArithmeticError, TypeError, ValueError):
+                if part.bounds == (0, 0):
+                    return True
+        elif kind <= FIXED and not number(part):
+            return True
+        elif kind in (PRODUCT, DIVISION, NEGATION, NAMED) and id(part) not in seen:
+            seen.add(id(part))
+            pending += [_body(part)] if kind == NAMED else part.args[: 1 + (kind == PRODUCT)]
+    return False
+
+
 def _operation(node: Any, kind: int) -> tuple[Token, Any]:
     """The token and operands of any node but a sum, a product or a leaf."""
     parts = node.args
@@ -235,11 +257,14 @@ def _operation(node: Any, kind: int) -> tuple[Token, Any]:
             # Whole exponents belong to the shape, so that x**1 has derivatives at zero.
             if exponent % 1 == 0:
                 return ("power", 1, int(exponent)), parts[:1]
+            if exponent > 0 and _switched_off(parts[0]):
+                return ("power", 1, 1), parts[:1]
         return "**", parts
     if kind in (DIVISION, NEGATION):
         return "/" if kind == DIVISION else "neg", parts
     if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in (*INTRINSICS, "abs"):
-        return node.getname(), parts
+        off = node.getname() == "sqrt" and _switched_off(parts[0])
+        return ("power", 1, 1) if off else node.getname(), parts
     if isinstance(node, nodes.Expr_ifExpression):
         return ("if", 3), parts
     if isinstance(node, nodes.MaxExpression | nodes.MinExpression):

@@ -87,7 +87,9 @@ def index_groupings(reading: Reading) -> Iterator[Grouping]:
 def _factors(component: Any) -> Iterator[tuple[Any, slice]]:
     """Each finite set in a component's index, and its place in an index tuple."""
     at = 0
-    for subset in component.index_set().subsets() if component.is_indexed() else ():
+    # A variable that was deleted, and is still used, has no component.
+    indexed = component is not None and component.is_indexed()
+    for subset in component.index_set().subsets() if indexed else ():
         if not isinstance(subset.dimen, int) or not subset.isfinite():
             return
         yield subset, slice(at, at + subset.dimen)

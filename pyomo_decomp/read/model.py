@@ -11,7 +11,7 @@ from pyomo.common.errors import PyomoException
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base import Constraint, Objective, Param, Suffix
 from pyomo.core.base.suffix import SuffixFinder
-from pyomo.core.expr import EqualityExpression, InequalityExpression, is_potentially_variable
+from pyomo.core.expr import EqualityExpression, InequalityExpression, is_potentially_variable, value
 
 from pyomo_decomp.algebra.arrays import Floats, Mask
 from pyomo_decomp.algebra.functions import Functions
@@ -224,9 +224,15 @@ def _user_scaling(
         return Scaling(1.0, np.ones(len(constraints)), np.ones(len(variables)))
     finder = SuffixFinder("scaling_factor", 1.0)
 
+    def factor(component: Any) -> float:
+        try:
+            return float(value(finder.find(component), exception=False))
+        except (TypeError, ValueError, ArithmeticError):
+            return np.nan
+
     def factors(kind: str, components: list[Any]) -> Floats:
-        found = np.abs(np.array([finder.find(component) for component in components], float))
-        reason = "has a scaling_factor that is zero or not finite. Give it a positive one"
+        found = np.abs(np.fromiter(map(factor, components), float))
+        reason = "has a scaling_factor that is zero or not a finite number. Give it a positive one"
         _refuse(kind, components, ~np.isfinite(found) | (found == 0), reason)
         return found
 

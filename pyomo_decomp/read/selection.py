@@ -59,7 +59,7 @@ class _Finder:
                 if isinstance(entry, IndexedComponent_slice)
                 else self._named(str(entry).strip()) or self._named(_plain(str(entry)))
             )
-        except (AttributeError, LookupError, OSError, TypeError, ValueError):
+        except (AssertionError, AttributeError, LookupError, OSError, TypeError, ValueError):
             found = []
         if found:
             return found

@@ -210,7 +210,8 @@ class Names:
         while component.parent_block() is not None:
             path.append((component.parent_component().local_name, component.index()))
             component = component.parent_block()
-        return tuple(reversed(path))
+        # A variable that was deleted, and is still used, has no path.
+        return tuple(reversed(path)) or (("unattached", int(label.subjects[at])),)
 
 
 def renumbered(functions: Functions, columns: Ints) -> Functions:

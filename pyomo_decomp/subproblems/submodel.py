@@ -109,6 +109,9 @@ def _declare(block: Any, wanted: list[tuple[Address, Any]]) -> list[tuple[Any, A
                 places.update(zip(positions, _declare(component[index], inside), strict=True))
             else:
                 places[positions[0]] = component, index
+                # Namesakes, such as variables of another model, get components of their own.
+                for position in positions[1:]:
+                    places[position] = _declare(block, [wanted[position]])[0]
     return [places[position] for position in range(len(wanted))]
 
 

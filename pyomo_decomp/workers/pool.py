@@ -3,6 +3,7 @@
 import logging
 import os
 import pickle
+import threading
 import time
 import uuid
 from collections import defaultdict
@@ -184,12 +185,19 @@ class Pool:
                 "Give the solver by name, or use workers=1."
             ) from None
         self.bytes_moved += len(message)
-        return self._lanes[lane](host.serve, message)
+        try:
+            return self._lanes[lane](host.serve, message)
+        except BrokenExecutor:
+            raise
+        except RuntimeError as error:
+            raise OptionError(
+                f"The executor takes no work ({error}). Pass a running one."
+            ) from None
 
     def _receive(self, future: Any) -> list[Any]:
         wait = None if self.deadline is None else max(self.deadline - time.time(), 0) + _GRACE
         try:
-            reply = future.result(wait)
+            reply = future.result(wait and min(wait, threading.TIMEOUT_MAX))
         except TimeoutError:
             raise Stop(Status.time_limit, "The time limit passed inside a block solve.") from None
         self.bytes_moved += len(reply)

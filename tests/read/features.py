@@ -68,6 +68,31 @@ def equal_bounds(m):
 
 
 @feature
+def roots_of_units_that_are_switched_off(m):
+    m.closed, m.built = pyo.Var(bounds=(0, 0)), pyo.Var(domain=pyo.Binary)
+    m.built.fix(0)
+    m.f.expr += pyo.sqrt(m.closed) + m.closed**1.5 + (m.built * m.x[1] / 2) ** 0.6
+
+
+@feature
+def deleted_variable_still_in_use(m):
+    del m.x[2], m.x[3]
+
+
+@feature
+def variable_of_another_model(m):
+    m.others = [chain()]
+    m.f.expr += (m.others[0].x[2] - m.x[2] - 1) ** 2
+
+
+@feature
+def scaling_factor_as_a_param(m):
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.LOCAL)
+    m.size = pyo.Param(initialize=4, mutable=True)
+    m.scaling_factor[m.left] = 1 / m.size
+
+
+@feature
 def fixed_and_unused(m):
     m.x[3].fix(1.2)
     m.switch = pyo.Var(domain=pyo.Binary, initialize=1)

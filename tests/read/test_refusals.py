@@ -1,4 +1,5 @@
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import pyomo.environ as pyo
 import pytest
@@ -138,6 +139,17 @@ def division_by_zero(m):
     m.c = pyo.Constraint(expr=m.x[0] / m.p <= 1)
 
 
+@fault("'left'", "scaling_factor")
+def scaling_factor_that_is_no_number(m):
+    m.scaling_factor = pyo.Suffix(datatype=None)
+    m.scaling_factor[m.left] = "large"
+
+
+@fault("'c'", "no model")
+def variable_of_no_model(m):
+    m.c = pyo.Constraint(expr=pyo.Var() ** 2 + m.x[0] <= 1)
+
+
 def snapshot(model):
     try:
         return printed(model)
@@ -169,6 +181,7 @@ def test_what_is_not_a_built_model():
     [
         ({"a": ["lefft"], "b": ["right"]}, "'lefft'.*Did you mean 'left'"),
         ({"a": ["x[9]"]}, r"x\[9\]"),
+        ({"a": ["x[1"]}, r"'x\[1'.*not in the model"),
         ({"a": ["x"], "b": ["x[1]"]}, r"'x\[1\]' is placed twice.*'a' and 'b'"),
         ({"a": ["left"], "b": []}, "'b' has no free variable"),
         ({"a": ["f"]}, "not a Block, Var or Constraint"),
@@ -198,9 +211,11 @@ def test_bad_partition(blocks, expected):
         ({"blocks": ["x"]}, "blocks must be"),
         ({"workers": 1.5}, "workers must be"),
         ({"executor": 2}, "executor must be"),
+        ({"executor": ThreadPoolExecutor}, "executor must be a running"),
         ({"solver": "ipoptt"}, "Did you mean 'ipopt'"),
         ({"solver_options": {"max_itr": 3}}, "Did you mean 'max_iter'"),
         ({"checkpoint": "no/such/folder/file"}, "folder"),
+        ({"checkpoint": f"{__file__}/file"}, "folder"),
     ],
 )
 def test_bad_option(options, expected):

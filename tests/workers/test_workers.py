@@ -142,6 +142,13 @@ def test_standard_executors(kind):
             assert (answer, result.bytes_moved > 0) == (serial(method), True)
 
 
+def test_an_executor_that_was_shut_down_is_refused():
+    with ThreadPoolExecutor(2) as executor:
+        assert run("alc", executor=executor, time_limit=1e300)[0] == serial("alc")
+    with pytest.raises(decomp.OptionError, match="Pass a running one"):
+        run("alc", executor=executor)
+
+
 def test_dask_cluster():
     from distributed import Client, LocalCluster
 
