@@ -6,12 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats
+from pyomo_decomp.algebra.arrays import Floats, largest
 from pyomo_decomp.subproblems.subproblem import Guess, Outcome, Subproblem, Verdict
 
 _FINAL = (Verdict.SOLVED, Verdict.OUT_OF_TIME)
 # A rival start must win by this much, so that equal optima do not take turns.
 _MARGIN = 1e-6
+_FAR_OUT = 1e6
 
 
 class BlockSolver(ABC):
@@ -37,7 +38,11 @@ class BlockSolver(ABC):
         best = attempt(guess)
         if best.verdict not in _FINAL and guess.warm:
             best = attempt(guess._replace(warm=False))
-        for start in self._shaken(guess) if best.verdict not in _FINAL else ():
+        if best.verdict is Verdict.FAILED and self._ran_away(best, guess):
+            best, shaken = best._replace(verdict=Verdict.UNBOUNDED), []
+        else:
+            shaken = self._shaken(guess) if best.verdict not in _FINAL else []
+        for start in shaken:
             retry = attempt(guess._replace(point=self._whole(start, guess), warm=False))
             if retry.verdict in _FINAL:
                 best = retry
@@ -58,6 +63,15 @@ class BlockSolver(ABC):
     def _shaken(self, guess: Guess) -> list[Floats]:
         x, random = self._free(guess), np.random.default_rng(0)
         return [x + size * (1 + np.abs(x)) * random.uniform(-1, 1, len(x)) for size in (0.01, 0.5)]
+
+    def _ran_away(self, outcome: Outcome, guess: Guess) -> bool:
+        """Whether the solver gave up far out and still gaining. A retry would be as slow."""
+        problem, free = self.subproblem.problem, self.subproblem.n_free
+        stretch = self.subproblem.scaling.variables[:free]
+        unlimited = np.isinf(np.where(outcome.x > 0, problem.upper[:free], problem.lower[:free]))
+        reach = _FAR_OUT * (1 + largest(self._free(guess) * stretch))
+        start, end = map(problem.objective, (guess.point, self._whole(outcome.x, guess)))
+        return largest(outcome.x * stretch * unlimited) > reach and end < start - 1e3 * abs(start)
 
     def _beats(self, rival: Outcome, best: Outcome, guess: Guess) -> bool:
         if best.verdict is not Verdict.SOLVED:

@@ -79,6 +79,15 @@ def test_unbounded(method, through_coupling):
     assert "unbounded" in fails(model, "diverged", method=method, blocks=HALVES).message
 
 
+def test_a_block_that_runs_away_slowly_is_unbounded_too():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(6), initialize=1, bounds=(0, None))
+    m.c = pyo.Constraint(range(5), rule=lambda m, i: m.x[i] * m.x[i + 1] >= 1)
+    m.f = pyo.Objective(expr=-sum(m.x.values()))
+    options = {"method": "alc", "blocks": 2, "solver_options": {"max_iter": 300}}
+    assert "is unbounded: 'x[" in fails(m, "diverged", **options).message
+
+
 @pytest.mark.parametrize("method", ["sdm", "sdm-direct", "sdm-hybrid", "auto"])
 def test_unbounded_without_constraints(method):
     model = rosenbrock.build(4)
