@@ -246,12 +246,12 @@ class Loop:
 def _open_ended(problem: Problem, origin: Floats, x: Floats) -> bool:
     """Whether neither a bound nor a linear row stands in the way of the largest variable."""
     way, column = x - origin, np.abs(x).argmax()
-    first = problem.rows.jacobian(origin).copy()
+    if np.isfinite((problem.upper if x[column] > 0 else problem.lower)[column]):
+        return False
     jacobian = problem.rows.jacobian(x)
-    linear = abs(jacobian - first).sum(axis=1) == 0
+    linear = abs(jacobian - problem.rows.jacobian(origin)).sum(axis=1) == 0
     involved = problem.rows.pattern[:, [column]].toarray().ravel() > 0
     change = jacobian @ way
     ahead = np.where(change > 0, problem.row_upper, problem.row_lower)
     head_on = np.abs(change) > 0.5 * (abs(jacobian) @ np.abs(way))
-    bound = (problem.upper if x[column] > 0 else problem.lower)[column]
-    return bool(np.isinf(bound) and not (linear & involved & head_on & np.isfinite(ahead)).any())
+    return not (linear & involved & head_on & np.isfinite(ahead)).any()

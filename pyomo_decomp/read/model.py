@@ -11,7 +11,7 @@ from pyomo.common.errors import PyomoException
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base import Constraint, Objective, Param, Suffix
 from pyomo.core.base.suffix import SuffixFinder
-from pyomo.core.expr import EqualityExpression, InequalityExpression, is_potentially_variable, value
+from pyomo.core.expr import EqualityExpression, InequalityExpression, is_potentially_variable
 
 from pyomo_decomp.algebra.arrays import Floats, Mask
 from pyomo_decomp.algebra.functions import Functions
@@ -226,8 +226,8 @@ def _user_scaling(
 
     def factor(component: Any) -> float:
         try:
-            return float(value(finder.find(component), exception=False))
-        except (TypeError, ValueError, ArithmeticError):
+            return number(finder.find(component))
+        except Unreadable:
             return np.nan
 
     def factors(kind: str, components: list[Any]) -> Floats:

@@ -35,20 +35,19 @@ class BlockSolver(ABC):
             attempts.append(self.attempt(guess, deadline))
             return attempts[-1]
 
+        def attempt_from(start: Floats) -> Outcome:
+            return attempt(guess._replace(point=self._whole(start, guess), warm=False))
+
         best = attempt(guess)
         if best.verdict not in _FINAL and guess.warm:
             best = attempt(guess._replace(warm=False))
         if best.verdict is Verdict.FAILED and self._ran_away(best, guess):
-            best, shaken = best._replace(verdict=Verdict.UNBOUNDED), []
-        else:
-            shaken = self._shaken(guess) if best.verdict not in _FINAL else []
-        for start in shaken:
-            retry = attempt(guess._replace(point=self._whole(start, guess), warm=False))
-            if retry.verdict in _FINAL:
-                best = retry
-                break
+            best = best._replace(verdict=Verdict.UNBOUNDED)
+        elif best.verdict not in _FINAL:
+            retries = map(attempt_from, self._shaken(guess))
+            best = next((retry for retry in retries if retry.verdict in _FINAL), best)
         for start in rivals:
-            rival = attempt(guess._replace(point=self._whole(start, guess), warm=False))
+            rival = attempt_from(start)
             if rival.verdict is Verdict.SOLVED and self._beats(rival, best, guess):
                 best = rival
         evaluations = sum(outcome.evaluations for outcome in attempts)

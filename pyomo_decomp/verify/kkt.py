@@ -84,7 +84,8 @@ def check(problem: Problem, scaling: Scaling, x: Floats, multipliers: Floats, to
         slack = np.where(y > 0, problem.row_upper - values, values - problem.row_lower)
         slack = np.where(y == 0, 0.0, slack)
         bound_gaps = np.abs(reduced_cost) * np.where(at_bound, distance, 0.0)
-        unexplained = np.abs(residual - reduced_cost) / scaling.variables
+        loose = np.abs(residual - reduced_cost)
+        unexplained = loose / scaling.variables
         open_gaps = (
             np.abs(y)
             * (slack - _ROUNDING * bulk).clip(min=0)
@@ -102,14 +103,14 @@ def check(problem: Problem, scaling: Scaling, x: Floats, multipliers: Floats, to
         flat = scaling.objective * largest(gradient / scaling.variables) < 1e-3
         demanding = max(fresh, flat * _LENIENCY * scaling.objective)
         gap = bound_gaps.sum() + np.abs(y * slack).sum()
-        stake = max(abs(objective), 1 / max(scaling.objective, 1.0))
-        relative_gap = gap / stake
+        magnitude = max(abs(objective), 1 / max(scaling.objective, 1.0))
+        relative_gap = gap / magnitude
 
         # One steep term, or very large variables, can make any error look small once it is
         # scaled. So what one variable could still gain must be small beside the objective too.
-        stake = max(stake, float(np.abs(gradient * x).sum()))
+        stake = max(magnitude, float(np.abs(gradient * x).sum()))
         forces = np.abs(gradient) + sum_by(rows.entry_column, np.abs(pulls), len(x))
-        loose, sizes = np.abs(residual - reduced_cost), np.maximum(np.abs(x), 1 / scaling.variables)
+        sizes = np.maximum(np.abs(x), 1 / scaling.variables)
         gains = np.nan_to_num(loose * np.minimum(sizes / stake, 1 / forces)) / _LENIENCY
         stationarity = _worst(factor * dual_errors[0])
         if max(stationarity, feasibility) <= tol < largest(gains):

@@ -71,8 +71,8 @@ def large_budget():
 def test_a_steep_term_or_huge_variables_excuse_no_wrong_answer(build, method):
     model, optimum = build()
     result = decomp.solve(model, method=method, blocks=3, max_rounds=120)
-    if method == "auto" or result.status != "round_limit":
-        assert (result.status, result.objective) == ("converged", pytest.approx(optimum, rel=1e-5))
+    right = (result.status, result.objective) == ("converged", pytest.approx(optimum, rel=1e-5))
+    assert right or (method, result.status) == ("sdmp", "round_limit"), result.message
 
 
 @pytest.mark.parametrize("blocks", [3, 60], ids=["dense", "sparse"])
