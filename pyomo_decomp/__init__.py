@@ -12,21 +12,21 @@ from pyomo_decomp.errors import DecompError, ModelError, OptionError
 from pyomo_decomp.status import Status
 
 if TYPE_CHECKING:
-    from pyomo_decomp.contest import MethodComparison, compare_methods
+    from pyomo_decomp.api.decomposition import Decomposition, decompose
+    from pyomo_decomp.api.method_comparison import MethodComparison, compare_methods
+    from pyomo_decomp.api.options import annotate, decomposed
+    from pyomo_decomp.api.result import Result
+    from pyomo_decomp.api.solve import solve
     from pyomo_decomp.coordinate.record import Round
-    from pyomo_decomp.decomposition import Decomposition, decompose
-    from pyomo_decomp.methods.admm import ADMM
-    from pyomo_decomp.methods.alc import ALC
-    from pyomo_decomp.methods.csso import CSSO
-    from pyomo_decomp.methods.dual_admm import DualADMM
-    from pyomo_decomp.methods.newton import Newton
-    from pyomo_decomp.methods.penalties import ExteriorPenalty, InteriorPenalty, Multiplier
-    from pyomo_decomp.methods.sdm import SDM, DirectSDM, HybridSDM
-    from pyomo_decomp.methods.sdmp import SDMP
-    from pyomo_decomp.methods.subspaces import Sequential
-    from pyomo_decomp.options import annotate, decomposed
-    from pyomo_decomp.result import Result
-    from pyomo_decomp.solving import solve
+    from pyomo_decomp.methods.consensus.admm import ADMM
+    from pyomo_decomp.methods.consensus.alc import ALC
+    from pyomo_decomp.methods.consensus.dual_admm import DualADMM
+    from pyomo_decomp.methods.csso.method import CSSO
+    from pyomo_decomp.methods.csso.sequential import Sequential
+    from pyomo_decomp.methods.newton.method import Newton
+    from pyomo_decomp.methods.penalty.penalties import ExteriorPenalty, InteriorPenalty, Multiplier
+    from pyomo_decomp.methods.penalty.sdmp import SDMP
+    from pyomo_decomp.methods.sdm.method import SDM, DirectSDM, HybridSDM
     from pyomo_decomp.verify.comparison import Comparison
 
 __all__ = [
@@ -36,11 +36,18 @@ __all__ = [
     "compare_methods", "decompose", "decomposed", "solve",
 ]  # fmt: skip
 
-_HOMES = "methods.catalogue", "solving", "decomposition", "options", "contest", "verify.comparison"
+_HOMES = (
+    "methods.catalogue",
+    "api.solve",
+    "api.decomposition",
+    "api.options",
+    "api.method_comparison",
+    "verify.comparison",
+)
 
 # Registers SolverFactory("decomp"). A worker process starts twice as fast without Pyomo.
 if "PYOMO_DECOMP_WORKER" not in os.environ:
-    import_module(f"{__name__}.plugin")
+    import_module(f"{__name__}.api.plugin")
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 

@@ -65,33 +65,24 @@ def test_reference_names_the_whole_public_surface():
     assert all(getattr(pyomo_decomp, name).__name__ == name for name in pyomo_decomp.__all__)
 
 
-# Each may import only from those before it.
-LAYERS = [
-    *(
-        "errors",
-        "status",
-        "algebra",
-        "read",
-        "structure",
-        "workers",
-        "subproblems",
-        "verify",
-        "methods",
-        "coordinate",
-    ),
-    *(
-        "views",
-        "findings",
-        "report",
-        "partition_file",
-        "options",
-        "memory",
-        "decomposition",
-        "result",
-        "solving",
-    ),
-    *("contest", "plugin", "models", "bench", "cli", "__main__", "__init__"),
-]
+def layers():
+    """The parts in the order of the architecture page's table."""
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    first_cells = re.findall(r"^\| (`.*?) \|", page, re.M)
+    return [name for cell in first_cells for name in re.findall(r"`([\w/]+?)(?:/|\.py)`", cell)]
+
+
+def test_architecture_page_matches_the_tree():
+    package = ROOT / "pyomo_decomp"
+    folders = [path.parent for path in package.rglob("__init__.py") if path.parent != package]
+    parts = [*folders, *(path.with_suffix("") for path in package.glob("*.py"))]
+    assert sorted(layers()) == sorted(part.relative_to(package).as_posix() for part in parts)
+
+
+def test_no_logic_in_a_folders_init():
+    for path in (ROOT / "pyomo_decomp").glob("*/**/__init__.py"):
+        body = ast.parse(path.read_text(encoding="utf-8")).body
+        assert [node for node in body[1:] if not isinstance(node, ast.ImportFrom)] == [], path
 
 
 def test_imports_run_one_way():
@@ -103,13 +94,15 @@ def test_imports_run_one_way():
                 graph.add_edges_from(
                     (module, f"{node.module}.{alias.name}") for alias in node.names
                 )
-                graph.add_edges_from([(module, node.module)] * (node.module != "pyomo_decomp"))
+                if node.module != "pyomo_decomp":
+                    graph.add_edge(module, node.module)
     assert nx.is_directed_acyclic_graph(graph)
-    assert [
-        edge
-        for edge in graph.edges
-        if LAYERS.index(edge[0].split(".")[1]) < LAYERS.index(edge[1].split(".")[1])
-    ] == []
+    order = layers()
+
+    def rank(module):
+        return order.index(module.split(".")[1])
+
+    assert [(user, used) for user, used in graph.edges if rank(user) < rank(used)] == []
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -9,14 +9,14 @@ from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pyomo_decomp.api.decomposition import decompose
+from pyomo_decomp.api.method_comparison import DEFAULT_METHODS, compare_methods
+from pyomo_decomp.api.solve import solve
 from pyomo_decomp.cli.loading import load_model
-from pyomo_decomp.contest import DEFAULT_METHODS, compare_methods
-from pyomo_decomp.decomposition import decompose
 from pyomo_decomp.errors import OptionError
 from pyomo_decomp.report import document, html
 from pyomo_decomp.report.progress import say
 from pyomo_decomp.report.tables import values_table
-from pyomo_decomp.solving import solve
 
 _PICTURES = ".png", ".svg", ".pdf", ".jpg"
 
@@ -134,16 +134,17 @@ def _compare(arguments: Namespace) -> _Done:
     methods = [
         name for given in arguments.methods or DEFAULT_METHODS for name in given.split(",") if name
     ]
-    contest = compare_methods(
+    comparison = compare_methods(
         load_model(arguments.model, arguments.data), methods, **_options(arguments)
     )
-    say(str(contest))
+    say(str(comparison))
     return _Done(
-        any(result.converged for result in contest.results.values()), _write(arguments, contest)
+        any(result.converged for result in comparison.results.values()),
+        _write(arguments, comparison),
     )
 
 
 def _bench(arguments: Namespace) -> _Done:
-    from pyomo_decomp.bench.catalogue import run_benchmarks
+    from pyomo_decomp.papers.catalogue import run_benchmarks
 
     return _Done(True, document.dumps(run_benchmarks(arguments.names, arguments.plot)))

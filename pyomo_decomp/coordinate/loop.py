@@ -14,7 +14,7 @@ from pyomo_decomp.coordinate.checkpoint import Checkpoint
 from pyomo_decomp.coordinate.record import Record, Round
 from pyomo_decomp.methods.base import Iterate, Method, Run, Setting
 from pyomo_decomp.status import Status, Stop
-from pyomo_decomp.subproblems.team import Resources
+from pyomo_decomp.subproblems.sweep import Resources
 from pyomo_decomp.verify.kkt import Check, check
 from pyomo_decomp.verify.multipliers import estimate_multipliers
 

@@ -16,8 +16,8 @@ from pyomo_decomp.algebra.scaling import Scaling, slope_near, typical_size
 from pyomo_decomp.errors import OptionError, unknown
 from pyomo_decomp.read.model import Reading
 from pyomo_decomp.structure.partition import Partition
-from pyomo_decomp.subproblems.formulation import Formulation, Names
-from pyomo_decomp.subproblems.team import Resources, Search
+from pyomo_decomp.subproblems.formulation import Formulation, ModelNames
+from pyomo_decomp.subproblems.sweep import Resources, Search
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Setting:
 
     reading: Reading
     partition: Partition
-    names: Names
+    names: ModelNames
     scaling: Scaling
     start: Floats
     multipliers: Floats | None
@@ -34,7 +34,7 @@ class Setting:
 
     @classmethod
     def of(cls, reading: Reading, partition: Partition, tol: float) -> Self:
-        names = Names(partition.names, [*reading.variables, *reading.constraints])
+        names = ModelNames(partition.names, [*reading.variables, *reading.constraints])
         scaling = reading.scaling.refined(reading.problem, reading.start)
         return cls(reading, partition, names, scaling, reading.start, None, tol)
 

@@ -3,16 +3,16 @@
 from typing import NamedTuple
 
 from pyomo_decomp.errors import unknown
-from pyomo_decomp.methods.admm import ADMM
-from pyomo_decomp.methods.alc import ALC
 from pyomo_decomp.methods.base import Method, Setting
-from pyomo_decomp.methods.csso import CSSO
-from pyomo_decomp.methods.dual_admm import DualADMM
-from pyomo_decomp.methods.newton import Newton
-from pyomo_decomp.methods.penalties import ExteriorPenalty, InteriorPenalty, Multiplier
-from pyomo_decomp.methods.sdm import SDM, DirectSDM, HybridSDM
-from pyomo_decomp.methods.sdmp import SDMP
-from pyomo_decomp.methods.subspaces import Sequential
+from pyomo_decomp.methods.consensus.admm import ADMM
+from pyomo_decomp.methods.consensus.alc import ALC
+from pyomo_decomp.methods.consensus.dual_admm import DualADMM
+from pyomo_decomp.methods.csso.method import CSSO
+from pyomo_decomp.methods.csso.sequential import Sequential
+from pyomo_decomp.methods.newton.method import Newton
+from pyomo_decomp.methods.penalty.penalties import ExteriorPenalty, InteriorPenalty, Multiplier
+from pyomo_decomp.methods.penalty.sdmp import SDMP
+from pyomo_decomp.methods.sdm.method import SDM, DirectSDM, HybridSDM
 
 METHODS: dict[str, type[Method]] = {
     method.name: method

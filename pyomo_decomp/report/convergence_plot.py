@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from pyomo_decomp.algebra.arrays import Floats
-from pyomo_decomp.findings import Findings
 from pyomo_decomp.report.figures import INK, PALETTE, Panel, label, sheet
+from pyomo_decomp.report.findings import Findings
 
 _MAX_BARS = 12
 

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from pyomo_decomp.findings import Findings
-from pyomo_decomp.views import Structure
+from pyomo_decomp.report.findings import Findings
+from pyomo_decomp.report.views import Structure
 
 VERSION = 1
 _SCALARS = (
@@ -65,7 +65,7 @@ def result_document(result: Findings) -> dict[str, Any]:
     return stamped("result", content)
 
 
-def contest_document(
+def method_comparison_document(
     results: Mapping[str, Findings], refusals: Mapping[str, str]
 ) -> dict[str, Any]:
     each = {label: result_document(result) for label, result in results.items()}

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any
 
-from pyomo_decomp.findings import Findings
 from pyomo_decomp.report import tables
+from pyomo_decomp.report.findings import Findings
 from pyomo_decomp.report.tables import Table
-from pyomo_decomp.views import Structure
+from pyomo_decomp.report.views import Structure
 
 
 def _text(value: Any) -> str:
@@ -105,11 +105,11 @@ def report_page(result: Findings) -> str:
     )
 
 
-def contest_page(results: Mapping[str, Findings], refusals: Mapping[str, str]) -> str:
+def method_comparison_page(results: Mapping[str, Findings], refusals: Mapping[str, str]) -> str:
     from pyomo_decomp.report import convergence_plot
 
     structure = next(iter(results.values())).decomposition
-    table = fragment(tables.contest_table(results, refusals))
+    table = fragment(tables.method_comparison_table(results, refusals))
     return _page(
         structure,
         table,

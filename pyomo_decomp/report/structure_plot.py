@@ -12,8 +12,8 @@ from matplotlib.ticker import MaxNLocator
 
 from pyomo_decomp.algebra.arrays import entry_rows, relation
 from pyomo_decomp.report.figures import ALERT, INK, PALETTE, Panel, label, sheet
+from pyomo_decomp.report.views import Structure
 from pyomo_decomp.structure.incidence import Incidence
-from pyomo_decomp.views import Structure
 
 _PIXELS = 140
 _MAX_NODES = 24

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from pyomo.core import Var
 
-from pyomo_decomp.findings import Findings, Offender
-from pyomo_decomp.views import Structure
+from pyomo_decomp.report.findings import Findings, Offender
+from pyomo_decomp.report.views import Structure
 
 _MAX_BLOCKS = 12
 _MAX_NAMES = 8
@@ -229,7 +229,7 @@ def timing_table(result: Findings) -> Table:
     )
 
 
-def contest_table(results: Mapping[str, Findings], refusals: Mapping[str, str]) -> Table:
+def method_comparison_table(results: Mapping[str, Findings], refusals: Mapping[str, str]) -> Table:
     rows: list[Sequence[Any]] = []
     for label, r in results.items():
         error = r.comparison.objective_error if r.comparison else None

@@ -106,10 +106,10 @@ def _better_border(matrix: sp.csr_array, weight: Floats, first: Mask, limit: flo
     graph = sp.csr_array((np.ones(len(tails)), (tails % (root + 1), heads)), (root + 1,) * 2)
     near = breadth_first_order(graph, root, return_predecessors=False)
     near = near[near < size][: max(_BAND * border.sum(), 1200)]
-    for boldness in (2.0, 1.0):
+    for overshoot in (2.0, 1.0):
         movable = np.zeros(size, bool)
         for side in (first, ~first):
-            room = min(boldness * (limit - weight[~side].sum()), 0.7 * weight[side].sum())
+            room = min(overshoot * (limit - weight[~side].sum()), 0.7 * weight[side].sum())
             mine = near[side[near]]
             movable[mine[np.cumsum(weight[mine]) <= room]] = True
         side = _minimum_cut(matrix, first, movable)

@@ -18,7 +18,7 @@ from pyomo_decomp.algebra.functions import Functions, Group
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.algebra.shapes import LINEAR, Shape
-from pyomo_decomp.subproblems.subproblem import Address, Naming, Subproblem
+from pyomo_decomp.subproblems.subproblem import Address, SubmodelAddresses, Subproblem
 
 
 class Label(NamedTuple):
@@ -150,7 +150,7 @@ class Formulation:
     def block_terms(self) -> sp.csr_array:
         return (self.free @ self.problem.terms.pattern.T).tocsr()
 
-    def extract(self, blocks: Ints, names: "Names | None" = None) -> Extract:
+    def extract(self, blocks: Ints, names: "ModelNames | None" = None) -> Extract:
         """The subproblem of some blocks that share nothing which they move."""
         free, rows, terms = (
             distinct(joined(row_of(matrix, block) for block in blocks))
@@ -176,18 +176,18 @@ class Formulation:
         scaling = Scaling(
             self.scaling.objective, self.scaling.rows[rows], self.scaling.variables[columns]
         )
-        naming = None
+        addresses = None
         if names is not None and len(blocks) == 1:
-            naming = Naming(
+            addresses = SubmodelAddresses(
                 names.blocks[blocks[0]],
                 [names.address(self.column_labels, column) for column in columns],
                 [names.address(self.row_labels, row) for row in rows],
             )
-        return Extract(Subproblem(problem, len(free), scaling, naming), columns, rows)
+        return Extract(Subproblem(problem, len(free), scaling, addresses), columns, rows)
 
 
 @dataclass(frozen=True, eq=False)
-class Names:
+class ModelNames:
     """The user's names: of blocks, and of `components`, which are variables then constraints."""
 
     blocks: Sequence[str]

@@ -13,7 +13,7 @@ from pyomo.core.expr.relational_expr import RangedExpression
 from pyomo_decomp.algebra.arrays import Floats
 from pyomo_decomp.algebra.functions import Functions
 from pyomo_decomp.algebra.shapes import ARITHMETIC, INTRINSICS, Operations
-from pyomo_decomp.subproblems.subproblem import Address, Naming, Subproblem
+from pyomo_decomp.subproblems.subproblem import Address, SubmodelAddresses, Subproblem
 
 _OPERATIONS: Operations = {
     **ARITHMETIC,
@@ -37,18 +37,18 @@ class Submodel(NamedTuple):
 
 def build_submodel(subproblem: Subproblem, point: Floats) -> Submodel:
     problem = subproblem.problem
-    naming = subproblem.naming or Naming(
+    addresses = subproblem.addresses or SubmodelAddresses(
         "several blocks",
         [(("x" if i < subproblem.n_free else "p", i),) for i in range(problem.n_variables)],
         [(("c", i),) for i in range(problem.n_rows)],
     )
-    model, free = pyo.ConcreteModel(naming.title), subproblem.n_free
+    model, free = pyo.ConcreteModel(addresses.title), subproblem.n_free
     kinds = (
         [pyo.Var] * free
         + [pyo.Param] * (problem.n_variables - free)
         + [pyo.Constraint] * problem.n_rows
     )
-    places = _declare(model, list(zip([*naming.columns, *naming.rows], kinds, strict=True)))
+    places = _declare(model, list(zip([*addresses.columns, *addresses.rows], kinds, strict=True)))
 
     columns = [component[index] for component, index in places[: problem.n_variables]]
     for i, column in enumerate(columns[:free]):

@@ -12,7 +12,7 @@ from pyomo_decomp.algebra.scaling import Scaling
 Address = tuple[tuple[str, Any], ...]
 
 
-class Naming(NamedTuple):
+class SubmodelAddresses(NamedTuple):
     """What to call a subproblem's columns and rows when it becomes a Pyomo model."""
 
     title: str
@@ -27,7 +27,7 @@ class Subproblem:
     problem: Problem
     n_free: int
     scaling: Scaling
-    naming: Naming | None = None
+    addresses: SubmodelAddresses | None = None
 
 
 class Guess(NamedTuple):

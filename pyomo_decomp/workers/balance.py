@@ -16,7 +16,7 @@ _PERIOD = 8
 _NOISE = 0.02
 
 
-class Ledger:
+class CallTimes:
     """How long each resident took in recent calls, and in its first, which compiled it."""
 
     def __init__(self) -> None:

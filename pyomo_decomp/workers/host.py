@@ -33,7 +33,7 @@ class Request(NamedTuple):
     replay: Call | None = None
 
 
-class Lacks(Enum):
+class Missing(Enum):
     RESIDENT = "resident"
     STATE = "state"
 
@@ -77,12 +77,12 @@ def forget(token: str) -> None:
 def _answer(slots: dict[int, _Slot], request: Request) -> Any:
     if request.key not in slots:
         if request.resident is None:
-            return Lacks.RESIDENT
+            return Missing.RESIDENT
         slots[request.key] = _Slot(request.resident)
     slot = slots[request.key]
     if request.needs and slot.state != request.needs:
         if request.replay is None:
-            return Lacks.STATE
+            return Missing.STATE
         getattr(slot.resident, request.replay.method)(*request.replay.arguments)
     slot.state = request.needs or request.leaves
     return getattr(slot.resident, request.call.method)(*request.call.arguments)

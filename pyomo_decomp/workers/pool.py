@@ -17,8 +17,8 @@ from typing import Any
 from pyomo_decomp.errors import OptionError
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.workers import host
-from pyomo_decomp.workers.balance import Ledger
-from pyomo_decomp.workers.host import Call, Lacks, Request
+from pyomo_decomp.workers.balance import CallTimes
+from pyomo_decomp.workers.host import Call, Missing, Request
 from pyomo_decomp.workers.process import Worker
 
 logger = logging.getLogger("pyomo_decomp")
@@ -58,7 +58,7 @@ class Pool:
         self._pinned = executor is None or len(self._lanes) > 1
         self._wanted = workers if executor is None else 1
         self._long_calls = 0.0
-        self._ledger = Ledger()
+        self._call_times = CallTimes()
 
     def warm_up(self, *classes: type) -> None:
         """Let the processes that were asked for start and import `classes`, while we prepare."""
@@ -131,7 +131,7 @@ class Pool:
         seconds: dict[int, float] = {}
         arrived = set()
         pending = [
-            self._with(None if self._entries[r.key].sent else Lacks.RESIDENT, r) for r in requests
+            self._with(None if self._entries[r.key].sent else Missing.RESIDENT, r) for r in requests
         ]
         while pending:
             # Without a way to choose the worker, each request travels alone.
@@ -152,20 +152,20 @@ class Pool:
                     answers[request.key], seconds[request.key] = answer, taken
                     if request.resident is not None:
                         arrived.add(request.key)
-                    if isinstance(answer, Lacks):
+                    if isinstance(answer, Missing):
                         pending.append(self._with(answer, request))
-        self._ledger.note(seconds, arrived)
+        self._call_times.note(seconds, arrived)
         return [answers[request.key] for request in requests]
 
     def _rebalance(self) -> None:
         lanes = {key: e.lane for key, e in enumerate(self._entries) if e.lane is not None}
-        for key, lane in self._ledger.moves(lanes, len(self._lanes)).items():
+        for key, lane in self._call_times.moves(lanes, len(self._lanes)).items():
             logger.debug("Moving batch %d to worker %d", key, lane)
             self._entries[key].lane = lane
 
-    def _with(self, lacks: Lacks | None, request: Request) -> Request:
+    def _with(self, lacks: Missing | None, request: Request) -> Request:
         entry = self._entries[request.key]
-        if lacks is Lacks.RESIDENT:
+        if lacks is Missing.RESIDENT:
             entry.sent, request = True, request._replace(resident=entry.resident)
         return request._replace(replay=entry.replay) if lacks and request.needs else request
 

@@ -4,10 +4,10 @@ import textwrap
 
 import pytest
 
-from pyomo_decomp.bench.catalogue import BENCHMARKS
 from pyomo_decomp.cli.main import main
 from pyomo_decomp.methods.catalogue import METHODS
 from pyomo_decomp.models import geometric7
+from pyomo_decomp.papers.catalogue import BENCHMARKS
 from tests.support import python
 
 BODY = """\

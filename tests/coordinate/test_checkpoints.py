@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import pyomo_decomp as decomp
-from pyomo_decomp.models import dixon, geometric7, geometric14, shankar1
+from pyomo_decomp.methods.catalogue import METHODS
+from pyomo_decomp.models import dixon, geometric7, geometric14, shankar1, tridia
 from tests.support import COORDINATING, python, values
 
 CASES = [
@@ -127,11 +128,27 @@ def test_a_failed_write_leaves_the_last_checkpoint(tmp_path, monkeypatch):
     assert (tmp_path / "c").read_bytes() == before
 
 
-@pytest.mark.parametrize("method", COORDINATING)
-def test_version_1_checkpoint_opens(tmp_path, method):
+GEOMETRIC = geometric7.build, None, 3, geometric7.OPTIMUM
+SHANKAR = shankar1.build, shankar1.blocks(), 1, shankar1.OPTIMA[0.5]
+TRIDIA = lambda: tridia.build(20), 4, 3, 0.0
+# The model, its blocks, the rounds that the stored file holds, and the optimum.
+STORED = {
+    **dict.fromkeys((*COORDINATING, "auto", "multiplier", "exterior-penalty"), GEOMETRIC),
+    **dict.fromkeys(("csso", "sequential", "interior-penalty"), SHANKAR),
+    **dict.fromkeys(("sdm", "sdm-direct", "sdm-hybrid"), TRIDIA),
+}
+
+
+@pytest.mark.parametrize("method", ["auto", *METHODS])
+def test_version_1_checkpoint_resumes(tmp_path, method):
+    build, blocks, rounds, optimum = STORED[method]
     shutil.copy(Path(__file__).parents[1] / "stored" / f"checkpoint-1-{method}.npz", tmp_path / "c")
     seen = []
     result = decomp.solve(
-        geometric7.build(), method=method, checkpoint=tmp_path / "c", callback=seen.append
+        build(), method=method, blocks=blocks, checkpoint=tmp_path / "c", callback=seen.append
     )
-    assert (seen[0].round, result.objective) == (4, pytest.approx(geometric7.OPTIMUM, abs=1e-5))
+    assert seen[0].round == rounds + 1
+    if method == "sequential":  # It has no way to trade between blocks, and stops where it is.
+        assert result.status == "stalled"
+    else:
+        assert result.objective == pytest.approx(optimum, abs=1e-5)

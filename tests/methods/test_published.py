@@ -5,7 +5,6 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_decomp as decomp
-from pyomo_decomp.bench.shankar import TABLES, run_cell
 from pyomo_decomp.models import (
     dixon,
     geometric7,
@@ -17,6 +16,7 @@ from pyomo_decomp.models import (
     tridia,
     wood,
 )
+from pyomo_decomp.papers.shankar import TABLES, run_cell
 from tests.support import chain
 
 TOLERANCES = 1e-2, 1e-3, 1e-4, 1e-5

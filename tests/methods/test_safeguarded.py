@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import pyomo_decomp as decomp
 from benchmarks import planted
 from benchmarks.others import pounce
-from pyomo_decomp.methods.descent import colours
-from pyomo_decomp.methods.implicit import find_states
+from pyomo_decomp.methods.penalty.implicit import find_states
+from pyomo_decomp.methods.sdm.descent import colours
 from pyomo_decomp.models import (
     budget,
     coupled_qp,

@@ -127,18 +127,20 @@ def test_json_is_strict_and_holds_the_values():
 def test_methods_side_by_side(tmp_path):
     model = geometric7.build()
     before = printed(model)
-    contest = decomp.compare_methods(model, ["alc", "sdm", decomp.ALC.published(), decomp.ALC(w=2)])
-    assert (list(contest.results), list(contest.refusals)) == (
+    comparison = decomp.compare_methods(
+        model, ["alc", "sdm", decomp.ALC.published(), decomp.ALC(w=2)]
+    )
+    assert (list(comparison.results), list(comparison.refusals)) == (
         ["alc", "alc (published)", "alc #4"],
         ["sdm"],
     )
     assert printed(model) == before
     assert (
-        contest.results["alc"].history[0].objective
+        comparison.results["alc"].history[0].objective
         == decomp.solve(geometric7.build(), method="alc").history[0].objective
     )
-    assert "all-in-one" in str(contest)
-    assert len(contest.plot(tmp_path / "a.png").axes[0].lines) == 4
+    assert "all-in-one" in str(comparison)
+    assert len(comparison.plot(tmp_path / "a.png").axes[0].lines) == 4
 
 
 def test_progress_is_plain_in_a_pipe(capsys):

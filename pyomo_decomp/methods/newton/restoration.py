@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats, largest
-from pyomo_decomp.methods.admm import ADMM
 from pyomo_decomp.methods.base import Setting
+from pyomo_decomp.methods.consensus.admm import ADMM
 from pyomo_decomp.methods.newton.barrier import Barrier, Primal, Trial
 from pyomo_decomp.methods.newton.steps import Stepper, Trials
 from pyomo_decomp.status import Status, Stop
-from pyomo_decomp.subproblems.team import Resources
+from pyomo_decomp.subproblems.sweep import Resources
 
 Acceptable = Callable[[Trial], bool]
 

@@ -8,10 +8,10 @@ from pyomo_decomp.algebra.arrays import Floats, Ints, distinct, joined, members
 from pyomo_decomp.algebra.factorisation import Factorisation, rounding_left, upper_triangle
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
+from pyomo_decomp.methods.newton.condensed import CondensedBlocks
 from pyomo_decomp.structure.partition import Partition
-from pyomo_decomp.subproblems.condensed import CondensedBlocks
 from pyomo_decomp.subproblems.formulation import renumbered
-from pyomo_decomp.subproblems.team import Resources, batches_of
+from pyomo_decomp.subproblems.sweep import Resources, batches_of
 
 # The factorisation does not pivot, so the diagonal is shifted to make any order work, even in a
 # rank-deficient block. The refinement in `solve` takes the shift out again.

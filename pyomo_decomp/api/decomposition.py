@@ -1,0 +1,114 @@
+"""`decompose`, and the `Decomposition` that it returns."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+
+from pyomo_decomp.api import partition_file
+from pyomo_decomp.api.cache import ModelCache, cache_for, structure_key
+from pyomo_decomp.api.options import Options
+from pyomo_decomp.api.partition_file import PartitionFile
+from pyomo_decomp.errors import OptionError, suggestion
+from pyomo_decomp.methods.base import Setting
+from pyomo_decomp.methods.catalogue import resolve
+from pyomo_decomp.methods.consensus.alc import ALC
+from pyomo_decomp.read.groupings import block_groupings, index_groupings
+from pyomo_decomp.read.model import Reading, read_model
+from pyomo_decomp.read.selection import select
+from pyomo_decomp.report import html, tables
+from pyomo_decomp.report.views import Block, Structure
+from pyomo_decomp.structure.detection import Analysis, detect
+from pyomo_decomp.structure.detectors import Detectors
+from pyomo_decomp.structure.incidence import Incidence
+from pyomo_decomp.structure.partition import complete
+from pyomo_decomp.subproblems.submodel import build_submodel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Decomposition(Structure):
+    """How a model is cut. `print` it for a table, or pass it to `solve` as `blocks`."""
+
+    def submodel(self, block: str | Block, method: Any = None) -> Any:
+        """A block's first subproblem under `method`, as a ConcreteModel of its own.
+
+        Variables and constraints keep their names. What the method adds is on the Block
+        `coordination`, with multipliers, targets and penalties as mutable Params. `method`
+        defaults to the model's annotated method, or else ALC.
+        """
+        name, known = block.name if isinstance(block, Block) else block, list(self._partition.names)
+        if name not in known:
+            raise OptionError(
+                f"There is no block {name!r}.{suggestion(name, known)} See `blocks` for the names."
+            )
+        options = Options.for_model(self._reading.model, {"method": method})
+        chosen = resolve(options.method) or ALC()
+        setting = Setting.of(self._reading, self._partition, options.tol)
+        formulation = chosen.begin(setting.scaled_for(chosen)).formulation
+        extract = formulation.extract(np.array([known.index(name)]), setting.names)
+        return build_submodel(extract.subproblem, formulation.start[extract.columns]).model
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a TOML partition file, which `solve` and `decompose` take as `blocks`."""
+        partition_file.write(self, path)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """The incidence matrix before and after reordering, and the block graph."""
+        from pyomo_decomp.report import figures, structure_plot
+
+        return figures.saved(structure_plot.draw(self), path)
+
+    def __str__(self) -> str:
+        return tables.structure_text(self)
+
+    def __repr__(self) -> str:
+        return f"<Decomposition: {tables.structure_headline(self)}>"
+
+    def _repr_html_(self) -> str:
+        return html.structure_fragment(self)
+
+
+def decompose(model: Any, *, blocks: Any = None, **unknown: Any) -> Decomposition:
+    """Analyse `model` and propose blocks, without solving or changing it.
+
+    `blocks` is as in `solve`.
+    """
+    options = Options.for_model(model, {"blocks": blocks, **unknown})
+    reading = read_model(model)
+    return analyse(reading, options.blocks, cache_for(reading))
+
+
+def analyse(reading: Reading, blocks: Any, memory: ModelCache) -> Decomposition:
+    incidence = Incidence(reading.problem)
+    if blocks is None or isinstance(blocks, Integral):
+        count = None if blocks is None else int(blocks)
+        if count not in memory.analyses:
+            groupings = partial(block_groupings, reading), partial(index_groupings, reading)
+            with PauseGC():  # a full collection would walk the whole model
+                memory.analyses[count] = detect(Detectors(incidence, count, *groupings))
+        return Decomposition(reading, memory.analyses[count])
+    if isinstance(blocks, Structure):
+        if structure_key(blocks._reading) == memory.key:
+            return Decomposition(reading, blocks._analysis)
+        blocks = partition_file.describe(blocks)
+    if isinstance(blocks, Mapping):
+        given = select(reading, blocks)
+    else:
+        given = select(
+            reading,
+            *(
+                blocks
+                if isinstance(blocks, PartitionFile)
+                else partition_file.read(blocks, reading.model)
+            ),
+        )
+    partition = complete(incidence, given.names, given.variables, given.rows)
+    return Decomposition(reading, Analysis(partition, "The blocks were given."))

@@ -1,0 +1,1 @@
+"""Methods that give each block copies of what it shares: ALC, ADMM and dual ADMM."""

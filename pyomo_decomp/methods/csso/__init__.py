@@ -1,0 +1,1 @@
+"""Concurrent subspace optimisation, and its sequential baseline."""

@@ -1,0 +1,1 @@
+"""Methods that move the constraints into the objective: SDMP and the penalty family."""

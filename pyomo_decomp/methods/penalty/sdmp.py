@@ -1,0 +1,153 @@
+"""The space-decomposition multiplier method."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pyomo_decomp.algebra.arrays import Floats, Ints, largest
+from pyomo_decomp.algebra.shapes import traced
+from pyomo_decomp.errors import ModelError
+from pyomo_decomp.methods.base import Run, SearchingMethod, Setting
+from pyomo_decomp.methods.penalty.implicit import find_states
+from pyomo_decomp.methods.penalty.run import RelaxationRun
+from pyomo_decomp.read.selection import entries, name_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class SDMP(SearchingMethod):
+    """Liu and Tseng (2001), Algorithm 6.1, with the potential constraint strategy.
+
+    Blocks minimise f + lambda.a + r |a|^2 in turn, over their own variables, where a is an
+    equality's residual or max(g, -lambda / 2r). Then lambda <- lambda + 2 r a, and r <- c r.
+    It makes no copies, but is slow where many active constraints span blocks.
+
+    Parameters
+    ----------
+    r, c, r_max
+        The first penalty, its growth and its cap. The safeguarded form scales the rows, and lets
+        r grow only while the violation falls slowly.
+    inner_tol
+        The published tolerance of the inner loop, equation (9). By default, `tol`.
+    violation, ks_rho
+        The published outer measure: "max" is (10), and "cumulative" is (12) with `ks_rho`. The
+        latter is for inequalities only, and overestimates by up to ln(m) / `ks_rho`.
+    inner
+        "blocks" uses the block solver. "sdm", "sdm-direct" and "sdm-hybrid" use those methods.
+    states
+        Implicit constraints (section 8): variables, or their names, that a square system of
+        equalities determines; or "auto" to find them. They are solved for, not penalised.
+    """
+
+    name = "sdmp"
+
+    r: float = 1.0
+    c: float = 2.0
+    r_max: float = 1e12
+    inner_tol: float | None = None
+    violation: str = "max"
+    ks_rho: float = 50.0
+    inner: str = "blocks"
+    states: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require_range("r", "r_max", "ks_rho", *(["inner_tol"] * (self.inner_tol is not None)))
+        self._require_range("c", above=1)
+        self._require_choice("violation", "max", "cumulative")
+        self._require_choice("inner", "blocks", "sdm", "sdm-direct", "sdm-hybrid")
+        if self.states is not None and not (isinstance(self.states, str) and self.states == "auto"):
+            names = tuple(name_of(entry) for entry in entries("states", self.states))
+            object.__setattr__(self, "states", names)
+
+    def begin(self, setting: Setting) -> Run:
+        return MultiplierRun(self, setting)
+
+
+def _augmented(residual: Floats, multiplier: Floats, penalty: Floats) -> Floats:
+    return multiplier * residual + penalty * residual**2
+
+
+class MultiplierRun(RelaxationRun):
+    """A free residual in each row does the work of the max in (15), and is smooth."""
+
+    def __init__(self, method: SDMP, setting: Setting) -> None:
+        problem, self.method = setting.problem, method
+        for row in np.flatnonzero(problem.row_lower == problem.row_upper)[:1]:
+            if method.violation == "cumulative":
+                raise ModelError(
+                    "The cumulative violation measure is for inequalities only, and "
+                    f"'{setting.reading.constraints[row].name}' is an equality. Use "
+                    "violation='max'."
+                )
+        system = None if method.states is None else find_states(setting.reading, method.states)
+        super().__init__(method, setting, method.r, method.inner, system)
+
+    def formulate(self) -> None:
+        self._unit = self.objective_size / self.row_size**2
+        residual = self.row_variables("residual", -1.0, (-np.inf, np.inf))
+        self._parameters = self.row_parameters("multiplier"), self.row_parameters("penalty")
+        self.formulation.add_terms(traced(_augmented), residual, *self._parameters)
+
+    def prescribe(self, columns: Floats) -> None:
+        columns[self._parameters[0]] = self.state.multipliers[self.relaxed]
+        columns[self._parameters[1]] = self.state.r * self._unit[self.relaxed]
+
+    def _residual(self, values: Floats, rows: Ints | slice) -> tuple[Floats, Floats]:
+        """The a of (15) for any range, and whether the row is active."""
+        shifted = values + self.state.multipliers[rows] / (2 * self.state.r * self._unit[rows])
+        lower, upper = self.problem.row_lower[rows], self.problem.row_upper[rows]
+        active = self.weight[rows] * ((shifted <= lower) | (shifted >= upper))
+        return self.weight[rows] * (values - np.clip(shifted, lower, upper)), active
+
+    def penalty(self, values: Floats, rows: Ints | slice) -> tuple[Floats, Floats, Floats]:
+        multipliers, r = self.state.multipliers[rows], self.state.r * self._unit[rows]
+        residual, active = self._residual(values, rows)
+        return (
+            _augmented(residual, multipliers, r),
+            active * (multipliers + 2 * r * residual),
+            2 * r * active,
+        )
+
+    def inner_tolerance(self) -> float:
+        return self.method.inner_tol or self.setting.tol
+
+    def update(self, values: Floats, estimate: Floats) -> None:
+        state, method = self.state, self.method
+        violation = largest(self._residual(values, slice(None))[0] / self.row_size)
+        change = largest(self.weight * estimate - state.multipliers)
+        # (22) and (23), with the r that the inner loop used.
+        state.multipliers, growth = self.weight * estimate, method.c
+        if not method.safeguarded:
+            state.verdict = self.published_rule(values, change)
+        elif state.exhausted:
+            growth = 1.0
+        elif violation > 0.5 * state.violation:
+            growth = method.c if violation < 0.9 * state.violation else method.c**2
+        else:
+            # The inner loop is the slow one, and a smaller penalty eases it.
+            growth = (
+                1 / method.c if state.sweeps > 10 and violation < 0.1 * state.violation else 1.0
+            )
+        if method.safeguarded and violation < 1e-3 * self.setting.tol:
+            growth = 1.0
+        state.r, state.violation = min(growth * state.r, method.r_max), violation
+
+    def published_rule(self, values: Floats, multiplier_change: float) -> str:
+        """Equation (11)."""
+        problem, method, tol = self.problem, self.method, self.setting.tol
+        largest_violation = measure = largest(problem.excess(values))
+        if method.violation == "cumulative" and len(values):
+            sides = np.concatenate([values - problem.row_upper, problem.row_lower - values])
+            measure = float(logsumexp(method.ks_rho * sides)) / method.ks_rho
+        if measure <= tol:
+            return "The violation is below the tolerance, which ends the method."
+        if largest_violation <= tol and self.state.violation <= tol:
+            return (
+                "The point is feasible, but the cumulative measure cannot fall below "
+                f"{measure:.3g}."
+            )
+        if self.state.r >= method.r_max:
+            return "The penalty has reached r_max."
+        return ""

@@ -1,0 +1,226 @@
+"""Solves a formulation's blocks, in batches and stages, wherever the pool keeps them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_decomp.algebra.arrays import Floats, Ints, largest
+from pyomo_decomp.status import Status, Stop
+from pyomo_decomp.structure.incidence import colouring
+from pyomo_decomp.subproblems.formulation import Extract, Formulation, ModelNames
+from pyomo_decomp.subproblems.solver import BlockSolver
+from pyomo_decomp.subproblems.subproblem import Guess, Outcome, Subproblem, Verdict
+from pyomo_decomp.workers.pool import Pool
+
+# Batches depend on the decomposition alone, so that any number of workers gives one answer.
+_MIN_BATCHES = 16
+_BATCH_SIZE = 1000
+# The search runs in this many first solves, and then in every so-manyth.
+_SEARCH_PERIOD = 6
+# How safeguarded methods answer a failure that `could_be_too_soft`.
+STIFFENING = 30.0
+MAX_STIFFENINGS = 4
+
+
+@dataclass
+class Resources:
+    """What a method may use, and the tally of what it has used."""
+
+    pool: Pool
+    backend: Callable[[Subproblem], BlockSolver]
+    names: ModelNames
+    external: bool
+    block_seconds: Floats
+    evaluations: int = 0
+
+    def charge(self, blocks: Ints, seconds: float, evaluations: int) -> None:
+        self.block_seconds[blocks] += seconds / len(blocks)
+        self.evaluations += evaluations
+
+
+@dataclass
+class Point:
+    """A value for each column of a formulation, and the multipliers of the last block solves."""
+
+    values: Floats
+    row_multipliers: Floats
+    bound_multipliers: Floats
+    solves: Ints
+
+    @classmethod
+    def initial(cls, formulation: Formulation) -> "Point":
+        start, n_rows = formulation.start, formulation.problem.n_rows
+        solves = np.zeros(formulation.n_blocks, int)
+        return cls(start.copy(), np.zeros(n_rows), np.zeros(len(start)), solves)
+
+
+class Search(NamedTuple):
+    """Solve each block from `starts` points: its last solution, and random ones."""
+
+    starts: int = 1
+    seed: int = 0
+
+
+class _Batch(NamedTuple):
+    blocks: Ints
+    extract: Extract
+    resident: int
+
+
+def gauss_seidel_stages(formulation: Formulation) -> Ints:
+    """Stages for a Gauss-Seidel sweep: blocks with no function in common go together."""
+    return colouring(sp.hstack([formulation.touched_rows, formulation.block_terms], "csr"))
+
+
+def could_be_too_soft(stop: Stop) -> bool:
+    """Whether a block's failure may only mean that the penalty is too weak to make it convex."""
+    return stop.status in (Status.diverged, Status.block_failed)
+
+
+def batches_of(blocks: Ints, sizes: Ints, target: int) -> Iterator[Ints]:
+    """Runs of blocks of about `target` size; of equal length, so that equal blocks compile once."""
+    length = max(1, int(target / max(sizes[blocks].mean(), 1)))
+    return (blocks[at : at + length] for at in range(0, len(blocks), length))
+
+
+class Sweeper:
+    """The block solvers of one formulation. Blocks in one stage do not see each other's moves."""
+
+    def __init__(
+        self,
+        formulation: Formulation,
+        resources: Resources,
+        stages: Ints | None = None,
+        search: Search = Search(),  # noqa: B008 - immutable
+    ) -> None:
+        self._formulation, self._resources, self._search = formulation, resources, search
+        sizes = np.diff(formulation.free.indptr)
+        # Blocks can share a solver call only if that couples nothing.
+        apart = gauss_seidel_stages(formulation)
+        stages = np.zeros(len(sizes), int) if stages is None else stages
+        self.stages: list[list[_Batch]] = []
+        for stage in np.unique(stages[sizes > 0]):
+            chosen = (stages == stage) & (sizes > 0)
+            target = (
+                min(_BATCH_SIZE, sizes[chosen].sum() // _MIN_BATCHES) if search.starts == 1 else 0
+            )
+            self.stages.append(
+                [
+                    self._batch(blocks)
+                    for colour in np.unique(apart[chosen])
+                    for blocks in batches_of(
+                        np.flatnonzero(chosen & (apart == colour)), sizes, target
+                    )
+                ]
+            )
+
+    def _batch(self, blocks: Ints) -> _Batch:
+        resources = self._resources
+        extract = self._formulation.extract(blocks, resources.names if resources.external else None)
+        size = len(extract.columns) + len(extract.rows) + 100
+        return _Batch(
+            blocks, extract, resources.pool.add(resources.backend(extract.subproblem), size)
+        )
+
+    def sweep(self, point: Point) -> None:
+        for stage in self.stages:
+            self.solve(stage, point)
+
+    def solve(self, stage: list[_Batch], point: Point) -> None:
+        """Solve one stage and update `point`. A block that fails stops the solve, by name."""
+        solved = self._run(stage, point)
+        for batch, outcome in solved:
+            columns, rows = batch.extract.columns[: len(outcome.x)], batch.extract.rows
+            point.values[columns] = outcome.x
+            point.row_multipliers[rows] = outcome.row_multipliers
+            point.bound_multipliers[columns] = outcome.bound_multipliers
+            point.solves[batch.blocks] += 1
+
+    def _run(self, stage: list[_Batch], point: Point) -> list[tuple[_Batch, Outcome]]:
+        pool = self._resources.pool
+        arguments = {
+            batch.resident: (_guess(batch, point), self._rivals(batch, point), pool.deadline)
+            for batch in stage
+        }
+        solved = []
+        for batch, outcome in zip(list(stage), pool.run("solve", arguments), strict=True):
+            self._resources.charge(batch.blocks, outcome.seconds, outcome.evaluations)
+            if outcome.verdict is Verdict.SOLVED:
+                solved.append((batch, outcome))
+            elif outcome.verdict is Verdict.OUT_OF_TIME:
+                raise Stop(Status.time_limit, "The time limit passed inside a block solve.")
+            elif len(batch.blocks) > 1:
+                # Halving finds the culprit, and often mends the failure.
+                halves = [self._batch(half) for half in np.array_split(batch.blocks, 2)]
+                solved += self._run(halves, point)
+            else:
+                raise self._failure(batch, outcome, point)
+        return solved
+
+    def _rivals(self, batch: _Batch, point: Point) -> list[Floats]:
+        block, subproblem = batch.blocks[0], batch.extract.subproblem
+        solves = point.solves[block]
+        if self._search.starts == 1 or (solves >= _SEARCH_PERIOD and solves % _SEARCH_PERIOD):
+            return []
+        free = slice(subproblem.n_free)
+        x = point.values[batch.extract.columns[free]]
+        lower, upper = subproblem.problem.lower[free], subproblem.problem.upper[free]
+        reach = 2 * (1 + np.abs(x))
+        low, high = (
+            np.where(lower > -np.inf, lower, x - reach),
+            np.where(upper < np.inf, upper, x + reach),
+        )
+        random = np.random.default_rng([self._search.seed, block, solves])
+        return list(random.uniform(low, high, (self._search.starts - 1, len(x))))
+
+    def _failure(self, batch: _Batch, outcome: Outcome, point: Point) -> Stop:
+        names, (subproblem, columns, rows) = self._resources.names, batch.extract
+        name = names.blocks[batch.blocks[0]]
+        # Far enough out, rounding alone makes a block look infeasible.
+        far_out = largest(outcome.x) > 1e9 * (1 + largest(self._formulation.start))
+        if outcome.verdict is Verdict.UNBOUNDED or (
+            outcome.verdict is Verdict.INFEASIBLE and far_out
+        ):
+            runaway = names.of(self._formulation.column_labels, columns[np.abs(outcome.x).argmax()])
+            return Stop(
+                Status.diverged,
+                f"Block '{name}' is unbounded: '{runaway}' runs away. Check the objective's "
+                "sense, and bound that variable.",
+                complete=True,
+            )
+        values = np.concatenate([outcome.x, point.values[columns[len(outcome.x) :]]])
+        excess = np.abs(subproblem.problem.excess(subproblem.problem.rows.values(values)))
+        worst = ", ".join(
+            f"'{names.of(self._formulation.row_labels, rows[i])}' by {excess[i]:.3g}"
+            for i in np.argsort(-excess)[:3]
+            if excess[i] > 1e-8 * max(1.0, largest(excess))
+        )
+        violated = f" It violates {worst}." if worst else ""
+        if outcome.verdict is Verdict.INFEASIBLE:
+            return Stop(
+                Status.infeasible,
+                f"Block '{name}' is locally infeasible by itself, from every start tried.{violated}"
+                " Other blocks may be too. Check those constraints and their variables' bounds, or"
+                " give a better start or scaling_factor suffixes.",
+                complete=True,
+            )
+        return Stop(
+            Status.block_failed,
+            f"The solver failed on block '{name}' ({outcome.detail}), and again on each retry."
+            f"{violated} Inspect it with result.decomposition.submodel({name!r}), then improve its "
+            "start, bounds or scaling, or change solver_options.",
+            complete=True,
+        )
+
+
+def _guess(batch: _Batch, point: Point) -> Guess:
+    subproblem, columns, rows = batch.extract
+    return Guess(
+        point.values[columns],
+        point.row_multipliers[rows],
+        point.bound_multipliers[columns[: subproblem.n_free]],
+        bool(point.solves[batch.blocks].all()),
+    )
