@@ -104,7 +104,8 @@ class Checkpoint:
 
 def _leaves(prefix: str, owner: Any) -> Iterator[tuple[str, Any, str]]:
     for field in fields(owner):
+        key = f"{prefix}.{field.metadata.get('stored_as', field.name)}"
         if is_dataclass(value := getattr(owner, field.name)):
-            yield from _leaves(f"{prefix}.{field.name}", value)
+            yield from _leaves(key, value)
         else:
-            yield f"{prefix}.{field.name}", owner, field.name
+            yield key, owner, field.name
