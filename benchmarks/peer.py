@@ -5,16 +5,13 @@ Usage: python -m benchmarks.peer [BUSES ...]
 
 import contextlib
 import io
-import os
 import sys
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 
 import pyomo_decomp as decomp
-from benchmarks.others import CASES, pounce_path, power_flow
+from benchmarks.others import CASES, pounce_as_ipopt, power_flow
 from pyomo_decomp.methods.base import Setting
 from pyomo_decomp.report.tables import Table, brief
 from pyomo_decomp.verify.kkt import check
@@ -84,7 +81,7 @@ def run_peer(plan, rho, max_rounds=MAX_ROUNDS):
         "iterk_solver_options": {},
     }
     with (
-        _pounce_as_ipopt(),
+        pounce_as_ipopt(),
         contextlib.redirect_stdout(io.StringIO()),
         contextlib.suppress(StopIteration),
     ):
@@ -108,21 +105,6 @@ def _copy(model, variable):
         if component is not None and variable.index() in list(component)
         else None
     )
-
-
-@contextlib.contextmanager
-def _pounce_as_ipopt():
-    path = os.environ["PATH"]
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "ipopt").symlink_to(pounce_path())
-        os.environ["PATH"] = folder + os.pathsep + path
-        try:
-            from pyomo.common import Executable
-
-            Executable("ipopt").rehash()
-            yield
-        finally:
-            os.environ["PATH"] = path
 
 
 def main(*buses):
