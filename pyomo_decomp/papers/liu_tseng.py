@@ -37,6 +37,10 @@ _SDMP_TABLES = {
         (0.0, 3.0, 0.0, 4.0, 2.45e-10, -15.0, 0.01),
     ),
 }
+_SDMP_NOTE = (
+    "The published form has the paper's tolerances: 1e-4 inside, 1e-8 outside. The final check "
+    "asks 1e-8 of stationarity too."
+)
 _SIZES = 20, 40, 100, 200, 400, 600, 800, 1000
 # By size: the iterations of direct search, of conjugate gradients and of the hybrid's stage I;
 # then the speed-ups of direct search and of the hybrid.
@@ -93,7 +97,7 @@ def _by_scipy(reading: Reading, method: str, **options: Any) -> Any:
         )
         limits = {
             "bounds": Bounds(problem.lower, problem.upper),
-            "constraints": [rows] * bool(problem.n_rows),
+            "constraints": [rows] if problem.n_rows else [],
         }
     began = time.perf_counter()
     found = minimize(
@@ -165,8 +169,7 @@ def sdmp() -> Experiment:
                     "",
                 ),
             ],
-            "The published form has the paper's tolerances: 1e-4 inside, 1e-8 outside. The final "
-            "check asks 1e-8 of stationarity too." * (number == 1),
+            _SDMP_NOTE if number == 1 else "",
         )
         yield partial(convergence_plot.race, results, "round", title=f"Example {number}: KKT error")
 

@@ -24,6 +24,10 @@ from pyomo_decomp.verify.comparison import AllInOne
 _TOLERANCE = 1e-4
 # How near a point must be to count as the solution, which the paper prints to about this.
 _NEAR = 5e-3
+# The paper's limit; a run that holds the bound on t for long gets time for it to shrink.
+_PAPER_ROUNDS, _ROUNDS_AFTER_HOLD = 150, 130
+# The cycles that count as oscillation.
+_PERIODS = range(2, 7)
 _LEGEND = (
     "Each cell is ours, then the paper's. C: converged to the solution. WC: converged elsewhere. "
     "NC: no convergence. O: oscillation. IF: an infeasible subproblem at once. R, WR: one after "
@@ -157,6 +161,9 @@ class Cell(NamedTuple):
     trace: Floats
     solution: Floats
 
+    def __str__(self) -> str:
+        return f"{self.code}{self.rounds}{'+' if self.converged else ''}"
+
 
 def run_cell(setup: Setup, row: int, column: int) -> Cell:
     module, options = setup.module, vars(setup.method)
@@ -168,26 +175,27 @@ def run_cell(setup: Setup, row: int, column: int) -> Cell:
         else (setup.method.t_hold, setup.method.move_limit)
     )
     method = _Traced(**{**options, "t_hold": hold, "move_limit": move})
+    max_rounds = max(_PAPER_ROUNDS, hold + _ROUNDS_AFTER_HOLD)
     result = solve(
         model,
         method=method,
         blocks=module.blocks(),
         tol=_TOLERANCE,
-        max_rounds=max(150, hold + 130),
+        max_rounds=max_rounds,
         workers=1,
     )
     trace = np.array(method.trace)
     right = len(trace) > 0 and largest(trace[-1] - solution) < _NEAR * max(1.0, largest(solution))
-    if result.status is Status.block_failed:
-        code = "R" if right else "WR" if len(trace) else "IF"
-    elif result.rounds < max(150, hold + 130):
+    if result.status is Status.block_failed and not len(trace):
+        code = "IF"
+    elif result.status is Status.block_failed:
+        code = "R" if right else "WR"
+    elif result.rounds < max_rounds:
         code = "C" if right else "WC"
+    elif any(largest(trace[-1] - trace[-1 - period]) < _TOLERANCE for period in _PERIODS):
+        code = "O"
     else:
-        code = (
-            "O"
-            if any(largest(trace[-1] - trace[-1 - period]) < _TOLERANCE for period in range(2, 7))
-            else "NC"
-        )
+        code = "NC"
     return Cell(code, max(result.rounds, 1), result.converged, trace, solution)
 
 
@@ -198,16 +206,16 @@ def csso() -> Experiment:
             pairs = [
                 (run_cell(setup, row, column), paper) for column, paper in enumerate(papers.split())
             ]
-            rows.append(
-                (beta, *(f"{c.code}{c.rounds}{'+' * c.converged} / {paper}" for c, paper in pairs))
-            )
+            rows.append((beta, *(f"{cell} / {paper}" for cell, paper in pairs)))
             agreeing += sum(c.code == paper.rstrip("0123456789?") for c, paper in pairs)
             legible += sum(paper != "?" for _, paper in pairs)
         header = (
             "beta",
             *(",".join(f"{value:g}" for value in start) for start in setup.module.STARTS),
         )
-        note = f"The codes agree in {agreeing} of {legible} cells. " + _LEGEND * (number == "I")
+        note = f"The codes agree in {agreeing} of {legible} cells."
+        if number == "I":
+            note += f" {_LEGEND}"
         yield Table(f"Table {number}: {setup.title}", header, rows, note)
     first, third = run_cell(TABLES["III"], 1, 0), run_cell(TABLES["IV"], 3, 0)
     yield partial(_trace, "Figure 1: example 1, beta 0.1", first, 0, (0, 1))

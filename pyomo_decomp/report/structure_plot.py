@@ -72,10 +72,12 @@ def _matrix(structure: Structure, reordered: bool, axes: Axes) -> None:
         spine.set(visible=True, color="#bbbbbb", position=("outward", 2))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(4, integer=True))
-    what = ["constraints"] * bool(is_row.any()) + ["objective terms"] * (not is_row[drawn].all())
+    what = ["constraints"] if is_row.any() else []
+    if not is_row[drawn].all():
+        what.append("objective terms")
     axes.set(
         title="By block" if reordered else "As written",
-        xlabel="variables" + " (red: shared or coupling)" * bool(partition.n_links),
+        xlabel="variables (red: shared or coupling)" if partition.n_links else "variables",
         ylabel=", then ".join(what),
     )
 
@@ -136,8 +138,7 @@ def _graph(structure: Structure, axes: Axes) -> None:
     )
     axes.set(title=title, xlim=(-1.45, 1.45), ylim=(-1.4, 1.4), xticks=[], yticks=[])
     axes.spines[:].set_visible(False)
-    caption = (
-        "numbers count shared variables and couplings"
-        + "\nsquare: common to three or more blocks" * bool(spokes.any())
-    )
+    caption = "numbers count shared variables and couplings"
+    if spokes.any():
+        caption += "\nsquare: common to three or more blocks"
     axes.set_xlabel(caption if partition.n_links else "nothing is shared", fontsize=9)

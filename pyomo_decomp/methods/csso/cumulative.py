@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_decomp.algebra.arrays import Floats, largest, members, sum_by
+from pyomo_decomp.algebra.arrays import Floats, Ints, largest, members, sum_by
+from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.shapes import traced
 from pyomo_decomp.errors import ModelError
 from pyomo_decomp.methods.base import Setting
@@ -16,6 +17,8 @@ from pyomo_decomp.subproblems.sweep import Point
 
 # The coefficients are dense in the subsystems.
 _MAX_SUBSYSTEMS = 1000
+# Section 8 adds this to the move limit, so that a variable can leave zero.
+_LEAST_MOVE = 0.1
 
 
 def _product(slope: Floats, variable: Floats) -> Floats:
@@ -38,39 +41,49 @@ class Subspaces:
     def __init__(
         self, setting: Setting, natural: bool, omega_weight: float | None, move_limit: float | None
     ) -> None:
-        problem, self._owner, count = (
-            setting.problem,
-            setting.partition.owner,
-            len(setting.partition),
-        )
+        count = len(setting.partition)
         if count > _MAX_SUBSYSTEMS:
             raise ModelError(
                 f"CSSO handles {_MAX_SUBSYSTEMS} blocks at most, not {count}. Ask for fewer "
                 "with blocks=."
             )
-        self._count, self._move_limit, n = count, move_limit, problem.n_variables
-        subsystem, equal = subsystem_of_rows(setting), problem.row_lower == problem.row_upper
-        live = ~equal & (np.diff(problem.rows.pattern.indptr) > 0)
-        has_upper, has_lower = (
-            live & np.isfinite(problem.row_upper),
-            live & np.isfinite(problem.row_lower),
-        )
+        self._owner, self._count = setting.partition.owner, count
+        self._natural, self._move_limit = natural, move_limit
+        subsystem = subsystem_of_rows(setting)
+        sides = self._find_sides(setting.problem, subsystem)
+        row_blocks = [subsystem[self._add_own_rows(setting, sides)]]
+        row_blocks.append(self._add_cumulative_rows())
+        self._omega = np.zeros(0, int)
+        if omega_weight:
+            self._add_relaxation(omega_weight)
+        if move_limit:
+            self._add_move_limits()
+            row_blocks += self._owner, self._owner
+        self.formulation.assign_rows(np.concatenate(row_blocks))
+
+    def _find_sides(self, problem: Problem, subsystem: Ints) -> Ints:
+        """The row of each side: one of every inequality, then the lower sides of ranges."""
+        live = (problem.row_lower != problem.row_upper) & (np.diff(problem.rows.pattern.indptr) > 0)
+        has_upper = live & np.isfinite(problem.row_upper)
+        has_lower = live & np.isfinite(problem.row_lower)
         first, second = np.flatnonzero(has_upper | has_lower), np.flatnonzero(has_upper & has_lower)
-        sides = np.concatenate([first, second])
+        sides, self._n_ranges = np.concatenate([first, second]), len(second)
         self._sign = np.concatenate([np.where(has_upper[first], 1.0, -1.0), -np.ones(len(second))])
         self._bound = np.where(self._sign > 0, problem.row_upper[sides], problem.row_lower[sides])
         self._sides, self._side_block = problem.rows.take(sides), subsystem[sides]
+        return sides
 
-        # Own rows: the equalities, then the sides if they are kept.
-        self._natural = natural
-        rows = np.concatenate([np.flatnonzero(equal), sides][: 1 + natural])
-        self._side_rows = own = np.arange(equal.sum(), len(rows))
+    def _add_own_rows(self, setting: Setting, sides: Ints) -> Ints:
+        """Starts the formulation with the equalities, then the sides if they are kept."""
+        problem, n = setting.problem, setting.problem.n_variables
+        equalities = np.flatnonzero(problem.row_lower == problem.row_upper)
+        rows = np.concatenate([equalities, sides]) if self._natural else equalities
+        named = len(rows) - self._n_ranges if self._natural else len(rows)
+        self._side_rows = own = np.arange(len(equalities), len(rows))
+        sign = self._sign[: len(own)]
         lower, upper = problem.row_lower[rows], problem.row_upper[rows]
-        lower[own[self._sign[: len(own)] > 0]], upper[own[self._sign[: len(own)] < 0]] = (
-            -np.inf,
-            np.inf,
-        )
-        named = len(rows) - natural * len(second)
+        lower[own[sign > 0]] = -np.inf
+        upper[own[sign < 0]] = np.inf
         self.formulation = formulation = Formulation(
             replace(problem, rows=problem.rows.take(rows), row_lower=lower, row_upper=upper),
             replace(setting.scaling, rows=setting.scaling.rows[rows]),
@@ -80,52 +93,49 @@ class Subspaces:
                 Label(None, n + rows[:named], named),
                 Label("lower_side", n + rows[named:], len(rows) - named),
             ],
-            count,
+            self._count,
         )
         formulation.let_move(self._owner, np.arange(n))
         self._allowance = formulation.columns("allowance", len(own))
-        formulation.add_to_rows(own, self._allowance, weight=-self._sign[: len(own)])
+        formulation.add_to_rows(own, self._allowance, weight=-sign)
+        return rows
 
-        # A linearised row for each constraint p and each subsystem i that can influence it.
+    def _add_cumulative_rows(self) -> Ints:
+        """A linearised row for each constraint p and each subsystem i that can influence it."""
+        formulation, count = self.formulation, self._count
         p, j = (members(self._side_block, count) @ self._sides.pattern).nonzero()
-        seen = (self._owner[j] != p) | (not natural)
-        self._slope_at = p[seen], j[seen]
-        pairs, self._pair = np.unique(p[seen] * count + self._owner[j[seen]], return_inverse=True)
+        if self._natural:
+            foreign = self._owner[j] != p
+            p, j = p[foreign], j[foreign]
+        self._slope_at = p, j
+        pairs, self._pair = np.unique(p * count + self._owner[j], return_inverse=True)
         self._p, self._i = np.divmod(pairs, count)
         self._linear = formulation.rows("cumulative", len(pairs), -np.inf, 0.0)
-        self._slopes, self._limit = (
-            formulation.columns("slope", len(self._pair)),
-            formulation.columns("limit", len(pairs)),
-        )
-        formulation.add_to_rows(
-            self._linear[self._pair], self._slopes, j[seen], shape=traced(_product)
-        )
+        self._slopes = formulation.columns("slope", len(self._pair))
+        self._limit = formulation.columns("limit", len(pairs))
+        formulation.add_to_rows(self._linear[self._pair], self._slopes, j, shape=traced(_product))
         formulation.add_to_rows(self._linear, self._limit, weight=-1.0)
-        row_blocks = [subsystem[rows], self._i]
+        return self._i
 
-        self._omega = np.zeros(0, int)
-        if omega_weight:
-            self._omega = formulation.columns("omega", count, bounds=(0.0, np.inf))
-            formulation.let_move(np.arange(count), self._omega)
-            formulation.add_to_rows(
-                own, self._omega[subsystem[rows[own]]], weight=-self._sign[: len(own)]
-            )
-            formulation.add_to_rows(self._linear, self._omega[self._i], weight=-1.0)
-            formulation.add_terms(
-                traced(_product),
-                formulation.columns("omega_weight", count, omega_weight),
-                self._omega,
-            )
-        if move_limit:
-            self._box = [formulation.columns(name, np.arange(n)) for name in ("least", "most")]
-            for name, edge, bounds in zip(
-                ("fall", "rise"), self._box, ((0, np.inf), (-np.inf, 0)), strict=True
-            ):
-                limits = formulation.rows(name, np.arange(n), *bounds)
-                formulation.add_to_rows(limits, np.arange(n))
-                formulation.add_to_rows(limits, edge, weight=-1.0)
-                row_blocks.append(self._owner)
-        formulation.assign_rows(np.concatenate(row_blocks))
+    def _add_relaxation(self, weight: float) -> None:
+        """Section 7's omega: a variable for each subsystem that relaxes all its inequalities."""
+        formulation, count, own = self.formulation, self._count, self._side_rows
+        self._omega = formulation.columns("omega", count, bounds=(0.0, np.inf))
+        formulation.let_move(np.arange(count), self._omega)
+        relaxing = self._omega[self._side_block[: len(own)]]
+        formulation.add_to_rows(own, relaxing, weight=-self._sign[: len(own)])
+        formulation.add_to_rows(self._linear, self._omega[self._i], weight=-1.0)
+        weights = formulation.columns("omega_weight", count, weight)
+        formulation.add_terms(traced(_product), weights, self._omega)
+
+    def _add_move_limits(self) -> None:
+        formulation, every = self.formulation, np.arange(len(self._owner))
+        self._box = [formulation.columns(name, every) for name in ("least", "most")]
+        bounds = (0, np.inf), (-np.inf, 0)
+        for name, edge, limits in zip(("fall", "rise"), self._box, bounds, strict=True):
+            rows = formulation.rows(name, every, *limits)
+            formulation.add_to_rows(rows, every)
+            formulation.add_to_rows(rows, edge, weight=-1.0)
 
     def linearise(self, x: Floats, rho: float) -> Linearisation:
         block, count = self._side_block, self._count
@@ -158,22 +168,22 @@ class Subspaces:
             )
             columns[self._limit] = allowed - constant
         if self._move_limit:
-            reach = self._move_limit * np.abs(at.x) + 0.1
-            columns[self._box[0]], columns[self._box[1]] = at.x - reach, at.x + reach
+            move = self._move_limit * np.abs(at.x) + _LEAST_MOVE
+            columns[self._box[0]], columns[self._box[1]] = at.x - move, at.x + move
 
     def sensitivities(self, point: Point, at: Linearisation, s: Floats) -> Floats:
         """The derivatives of the subproblems' minima by r and by t, from their multipliers."""
         multipliers = np.abs(np.nan_to_num(point.row_multipliers))
-        price, duty = np.zeros((2, self._count, self._count))
-        price[self._p, self._i] = multipliers[self._linear]
-        duty[self._p, self._i] = multipliers[self._linear] * at.cumulative[self._p]
+        by_t, by_r = np.zeros((2, self._count, self._count))
+        by_t[self._p, self._i] = multipliers[self._linear]
+        by_r[self._p, self._i] = multipliers[self._linear] * at.cumulative[self._p]
         if self._natural:
             own = multipliers[self._side_rows]
-            np.fill_diagonal(price, sum_by(self._side_block, own, self._count))
+            np.fill_diagonal(by_t, sum_by(self._side_block, own, self._count))
             np.fill_diagonal(
-                duty, sum_by(self._side_block, own * at.sides.clip(min=0), self._count)
+                by_r, sum_by(self._side_block, own * at.sides.clip(min=0), self._count)
             )
-        return np.array([s[:, None] * duty, -(1 - s[:, None]) * price])
+        return np.array([s[:, None] * by_r, -(1 - s[:, None]) * by_t])
 
     def relaxation(self, point: Point) -> float:
         """The most that a subproblem had to be relaxed by."""

@@ -1,6 +1,6 @@
 """Concurrent subspace optimisation: Sobieski's scheme, as Shankar et al. (1992) give it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -13,13 +13,17 @@ from pyomo_decomp.subproblems.sweep import Point, Resources, Sweeper
 
 # What the block solver cannot tell from zero.
 _ZERO = 1e-7
+# The safeguarded form stops at steps this many times below `tol`, so that the check can pass first.
+_STEP_MARGIN = 1000
+# The KS function is the maximum, to rounding, long before this.
+_MAX_KS_RHO = 1e12
 
 
 @dataclass(frozen=True, kw_only=True)
 class CSSO(Method):
     """Each subsystem sees the others' constraints as linearised cumulative (KS) constraints.
 
-    Coefficients r share out the duty to remove a violation, coefficients t trade slack, and a
+    Coefficients r share out the responsibility for a violation, coefficients t trade slack, and a
     switch s picks between them. A linear program (the COP) updates r and t after each round. A
     block's equalities, which define its behaviour variables, hold exactly in its subproblem.
 
@@ -85,7 +89,9 @@ class CSSO(Method):
     def __post_init__(self) -> None:
         optional = [o for o in ("omega_weight", "move_limit") if getattr(self, o) is not None]
         self._require_range("critical", "t_bound", "ks_rho", "ks_growth", *optional)
-        self._require_range("t_shrink", "r_move", *["r_floor"] * (self.r_floor != 0), at_most=1)
+        self._require_range("t_shrink", "r_move", at_most=1)
+        if self.r_floor != 0:
+            self._require_range("r_floor", at_most=1)
         require_count("CSSO option t_hold", self.t_hold, 0)
 
     @classmethod
@@ -110,7 +116,9 @@ class CSSO(Method):
         return cls.published(**{**dict.fromkeys(switches, False), **plain, **options})
 
     def begin(self, setting: Setting) -> Run:
-        return _CSSORun(self, setting)
+        if self.safeguarded:
+            return _CSSORun(self, setting, setting.tol / _STEP_MARGIN, setting.objective_size)
+        return _CSSORun(self, setting, setting.tol, objective_scale=1.0)
 
 
 @dataclass
@@ -124,7 +132,7 @@ class _State:
     sensitivities: Floats
     ks_rho: float
     iterations: int = 0
-    calm: int = 0
+    small_steps: int = field(default=0, metadata={"stored_as": "calm"})
     confirmed: bool = False
     finished: bool = False
 
@@ -132,11 +140,11 @@ class _State:
 class _CSSORun(Run):
     state: _State
 
-    def __init__(self, method: CSSO, setting: Setting) -> None:
-        self._method, self._setting = method, setting
-        weight = method.omega_weight and method.omega_weight * (
-            setting.objective_size if method.safeguarded else 1
-        )
+    def __init__(
+        self, method: CSSO, setting: Setting, step_tol: float, objective_scale: float
+    ) -> None:
+        self._method, self._setting, self._step_tol = method, setting, step_tol
+        weight = None if method.omega_weight is None else method.omega_weight * objective_scale
         self._spaces = spaces = Subspaces(
             setting, method.natural_constraints, weight, method.move_limit
         )
@@ -166,10 +174,8 @@ class _CSSORun(Run):
             # The appendix's sensitivities of the subproblems' minima to r and t.
             latest = spaces.sensitivities(state.point, here, state.s)
             average = method.average_sensitivities and state.iterations > 1
-            slopes, state.sensitivities = (
-                (latest + state.sensitivities) / 2 if average else latest,
-                latest,
-            )
+            slopes = (latest + state.sensitivities) / 2 if average else latest
+            state.sensitivities = latest
             there = spaces.linearise(x, state.ks_rho)
             if method.cop_when_infeasible or spaces.relaxation(state.point) < _ZERO:
                 self._coordinate(slopes, there.influence)
@@ -192,47 +198,47 @@ class _CSSORun(Run):
 
     def _test_convergence(self, change: float) -> None:
         state, method = self.state, self._method
-        small = change < self._setting.tol / (1000 if method.safeguarded else 1)
-        state.calm, state.confirmed = (state.calm + 1, state.confirmed) if small else (0, False)
-        if state.calm >= (2 if method.three_iterates else 1):
+        if not change < self._step_tol:
+            state.small_steps, state.confirmed = 0, False
+            return
+        state.small_steps += 1
+        if state.small_steps >= (2 if method.three_iterates else 1):
             state.finished = state.confirmed or method.ks_growth == 1
-            state.ks_rho, state.calm, state.confirmed = (
-                min(state.ks_rho * method.ks_growth, 1e12),
-                0,
-                True,
-            )
+            state.ks_rho = min(state.ks_rho * method.ks_growth, _MAX_KS_RHO)
+            state.small_steps, state.confirmed = 0, True
 
-    def _open(self, influence: Floats) -> Floats:
+    def _adjustable(self, influence: Floats) -> Floats:
         """Where r and t may differ from zero."""
-        idle = (
-            self._method.cross_derivatives & (influence == 0) & influence.any(axis=1, keepdims=True)
-        )
-        return 1.0 * ~idle
+        if not self._method.cross_derivatives:
+            return np.ones_like(influence)
+        return np.where((influence == 0) & influence.any(axis=1, keepdims=True), 0.0, 1.0)
 
     def _feasible_r(self, r: Floats, influence: Floats) -> Floats:
-        """`r` with closed entries zero and the diagonal at its floor, each row summing to one."""
-        open_ = self._open(influence)
-        r = _shares(np.where((r * open_).any(axis=1, keepdims=True), r * open_, open_))
+        """`r` with fixed entries zero and the diagonal at its floor, each row summing to one."""
+        adjustable = self._adjustable(influence)
+        r = _shares(
+            np.where((r * adjustable).any(axis=1, keepdims=True), r * adjustable, adjustable)
+        )
         own = np.diag(r)
-        raised = np.maximum(own, self._method.r_floor * np.diag(open_))
+        raised = np.maximum(own, self._method.r_floor * np.diag(adjustable))
         r = r * ((1 - raised) / np.maximum(1 - own, 1e-300))[:, None]
         np.fill_diagonal(r, raised)
         return r
 
     def _coordinate(self, slopes: Floats, influence: Floats) -> None:
         """The COP. It splits into a small linear program for each constraint's r, and its t."""
-        state, method, open_ = self.state, self._method, self._open(influence)
+        state, method, adjustable = self.state, self._method, self._adjustable(influence)
         slopes = np.where(np.abs(slopes) < _ZERO * max(1.0, largest(slopes)), 0.0, slopes)
-        r, bound = self._feasible_r(state.r, influence), self._t_bound() * open_
+        r, bound = self._feasible_r(state.r, influence), self._t_bound() * adjustable
         if method.t_by_sensitivity:
             bound = bound * influence / np.maximum(influence.max(axis=1), 1e-300)[:, None]
         if method.skip_constant_cop and not slopes.any():
-            state.r, state.t = r, state.t * _fit(state.t, bound)
+            state.r, state.t = r, state.t * _shrink_factors(state.t, bound)
             return
         move = method.r_move * r if method.r_move < 1 else 1.0
-        floor = np.diag(method.r_floor * np.diag(open_))
+        floor = np.diag(method.r_floor * np.diag(adjustable))
         state.r = r + _best_moves(
-            slopes[0], np.maximum(floor - r, -move).clip(max=0), np.minimum(open_ - r, move)
+            slopes[0], np.maximum(floor - r, -move).clip(max=0), np.minimum(adjustable - r, move)
         )
         t = _best_moves(slopes[1], -bound, bound)
         if method.reset_t:
@@ -245,7 +251,7 @@ def _shares(weights: Floats) -> Floats:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def _fit(t: Floats, bound: Floats) -> Floats:
+def _shrink_factors(t: Floats, bound: Floats) -> Floats:
     """The factor for each row of `t` that brings it within `bound`."""
     return (
         np.where(t != 0, bound / np.maximum(np.abs(t), 1e-300), 1.0)

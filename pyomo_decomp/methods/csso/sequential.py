@@ -6,9 +6,12 @@ import numpy as np
 
 from pyomo_decomp.algebra.arrays import Ints, largest
 from pyomo_decomp.methods.base import Iterate, Method, Rounds, Run, Setting
-from pyomo_decomp.methods.sdm.method import own_variables
+from pyomo_decomp.methods.sdm.run import own_variables
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.subproblems.sweep import Point, Resources, Sweeper, gauss_seidel_stages
+
+# The safeguarded form stops at steps this many times below `tol`, so that the check can pass first.
+_STEP_MARGIN = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +36,8 @@ class Sequential(Method):
         self._require_choice("order", "jacobi", "gauss-seidel")
 
     def begin(self, setting: Setting) -> Run:
-        return _SequentialRun(self, setting)
+        step_tol = setting.tol / _STEP_MARGIN if self.safeguarded else setting.tol
+        return _SequentialRun(setting, self.order, step_tol)
 
 
 @dataclass
@@ -43,25 +47,25 @@ class _State:
 
 
 class _SequentialRun(Run):
-    def __init__(self, method: Sequential, setting: Setting) -> None:
-        self._method, self._setting = method, setting
+    def __init__(self, setting: Setting, order: str, step_tol: float) -> None:
+        self._setting, self._order, self._step_tol = setting, order, step_tol
         self.formulation = own_variables(setting)
         self.formulation.assign_rows(subsystem_of_rows(setting))
         self.state = _State(Point.initial(self.formulation))
 
     def rounds(self, resources: Resources) -> Rounds:
-        state, method, problem = self.state, self._method, self._setting.problem
+        state, problem = self.state, self._setting.problem
         sweeper = Sweeper(
             self.formulation,
             resources,
-            gauss_seidel_stages(self.formulation) if method.order == "gauss-seidel" else None,
+            gauss_seidel_stages(self.formulation) if self._order == "gauss-seidel" else None,
         )
         while not state.finished:
             before = state.point.values.copy()
             solve_subsystems(sweeper, state.point)
             x = state.point.values.copy()
             moved = largest(x - before)
-            state.finished = moved < self._setting.tol / (100 if method.safeguarded else 1)
+            state.finished = moved < self._step_tol
             yield Iterate(x, None, largest(problem.excess(problem.rows.values(x))), moved, 0.0)
         return "The same point solves every subproblem, which ends the method."
 

@@ -16,9 +16,22 @@ from pyomo_decomp.algebra.functions import Functions
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.structure.incidence import colouring
 
-_ROUNDING = 4e-16
-_HALVINGS = 40
-_SMALLEST_PROBE = 1e-5
+# Two numbers that differ by less than this, relatively, may differ by rounding alone.
+_RELATIVE_PRECISION = 4e-16
+# The same for a merit, which is a sum.
+_MERIT_PRECISION = 4 * _RELATIVE_PRECISION
+_ARMIJO = 1e-4
+_MAX_HALVINGS = 40
+# A Hessian's first shift is its diagonal times the first factor, plus as much as keeps a flat
+# block's step within a million times its variables. An indefinite block's shift then grows.
+_LEAST_SHIFT, _MAX_RELATIVE_STEP = 1e-14, 1e6
+_INDEFINITE_SHIFT, _SHIFT_GROWTH, _MAX_SHIFTS = 1e-3, 8, 40
+# A parabola's probes, relative to the variable: the first, and the least that rounding allows.
+_FIRST_PROBE, _SMALLEST_PROBE = 0.1, 1e-5
+# A parabola is trusted this many probes far, and its probe shrinks this many times at most.
+_TRUSTED_PROBES, _PROBE_SHRINK = 10, 8
+# The longest extrapolation, in sweeps: Anderson's, and as doublings of the sweep.
+_MAX_ANDERSON_STEP, _MAX_DOUBLINGS = 1e6, 30
 
 
 class RowPenalty(Protocol):
@@ -151,44 +164,60 @@ class NewtonDescent:
                 return
             direction = self._direction(x, slope, (slope == 0) & (gradient != 0), size)
             length = moving * 1.0
-            for _ in range(_HALVINGS):
+            for _ in range(_MAX_HALVINGS):
                 trial = np.clip(values + length[block] * direction, colour.lower, colour.upper)
                 reached = colour.merit(x, trial)
-                promised = sum_by(block, gradient * (trial - values), colour.count).clip(max=0)
-                poor = reached > merit + 1e-4 * promised + 4 * _ROUNDING * np.abs(merit)
-                if not poor.any():
+                predicted = sum_by(block, gradient * (trial - values), colour.count).clip(max=0)
+                rejected = reached > merit + _ARMIJO * predicted + _MERIT_PRECISION * np.abs(merit)
+                if not rejected.any():
                     break
-                length[poor] /= 2
+                length[rejected] /= 2
             else:
-                reached = colour.merit(x, np.where(poor[block], values, trial))
-            moving &= ~poor & (
-                max_by(block, (trial - values) / (1 + np.abs(values)), colour.count) > _ROUNDING
+                reached = colour.merit(x, np.where(rejected[block], values, trial))
+            moving &= ~rejected & (
+                max_by(block, (trial - values) / (1 + np.abs(values)), colour.count)
+                > _RELATIVE_PRECISION
             )
             merit = reached
 
-    def _direction(self, x: Floats, slope: Floats, held: np.ndarray, size: Floats) -> Floats:
+    def _direction(self, x: Floats, slope: Floats, at_bound: np.ndarray, size: Floats) -> Floats:
         colour, block = self.colour, self.colour.block
         hessian = colour.hessian(x)
         if self._factors is None:
             self._factors, self._entry_row = Factorisation(hessian.T), entry_rows(hessian)
         data, diagonal = np.nan_to_num(hessian.data, posinf=0, neginf=0), hessian.indptr[1:] - 1
-        if held.any():
-            data[held[self._entry_row] | held[hessian.indices]] = 0.0
-        base = data[diagonal] + held
-        # The least shift keeps a flat block's step within about a million times its variables.
+        if at_bound.any():
+            data[at_bound[self._entry_row] | at_bound[hessian.indices]] = 0.0
+        base = data[diagonal] + at_bound
         scale = max_by(block, base, colour.count)
         shift = (
-            1e-14 * scale
-            + 1e-6 * size / (1 + max_by(block, x[colour.variables], colour.count))
+            _LEAST_SHIFT * scale
+            + (1 / _MAX_RELATIVE_STEP)
+            * size
+            / (1 + max_by(block, x[colour.variables], colour.count))
             + 1e-300
         )
-        for _ in range(_HALVINGS):
+        for _ in range(_MAX_SHIFTS):
             data[diagonal] = base + shift[block]
             if self._factors.factor(data) == len(base):
                 return -self._factors.solve(slope)
-            bent = np.unique(block[self._factors.order[~(self._factors.pivots > 0)]])
-            shift[bent] = np.maximum(8 * shift[bent], 1e-3 * scale[bent])
+            indefinite = np.unique(block[self._factors.order[~(self._factors.pivots > 0)]])
+            shift[indefinite] = np.maximum(
+                _SHIFT_GROWTH * shift[indefinite], _INDEFINITE_SHIFT * scale[indefinite]
+            )
         return -slope
+
+
+def spent(used: list[Colour]) -> int:
+    """The evaluations of these colours since they were last asked."""
+    total = sum(colour.evaluations for colour in used)
+    for colour in used:
+        colour.evaluations = 0
+    return total
+
+
+def first_probe(x: Floats) -> Floats:
+    return _FIRST_PROBE * (1 + np.abs(x))
 
 
 def line_searches(
@@ -206,22 +235,23 @@ def line_searches(
     here, at_near, at_far = (colour.merit(x, start + move) for move in (0.0, near, far))
     with np.errstate(all="ignore"):
         chord = (at_near - here) / near
-        bend = ((at_far - here) / far - chord) / (far - near)
-        slope = chord - bend * near
-        vertex = np.nan_to_num(np.where(bend > 0, -slope / (2 * bend), -np.sign(slope) * np.inf))
-    value = np.clip(
-        start + overshoot * np.clip(vertex, -10 * h / overshoot, 10 * h / overshoot), lower, upper
-    )
+        curvature = ((at_far - here) / far - chord) / (far - near)
+        slope = chord - curvature * near
+        vertex = np.nan_to_num(
+            np.where(curvature > 0, -slope / (2 * curvature), -np.sign(slope) * np.inf)
+        )
+    trusted = _TRUSTED_PROBES * h / overshoot
+    value = np.clip(start + overshoot * np.clip(vertex, -trusted, trusted), lower, upper)
     best = colour.merit(x, value)
     # Near the minimum the parabola knows more than the rounded merits do.
-    best -= 4 * _ROUNDING * np.abs(here)
+    best -= _MERIT_PRECISION * np.abs(here)
     if overshoot > 1:
         best[best <= here] = -np.inf
     for move, merit in ((0.0, here), (near, at_near), (far, at_far)):
         value, best = np.where(merit < best, start + move, value), np.minimum(merit, best)
     x[colour.variables] = value
     probe[colour.variables] = np.maximum(
-        np.maximum(np.abs(value - start), h / 8), _SMALLEST_PROBE * (1 + np.abs(value))
+        np.maximum(np.abs(value - start), h / _PROBE_SHRINK), _SMALLEST_PROBE * (1 + np.abs(value))
     )
     return here, best
 
@@ -231,18 +261,18 @@ def accelerated(
     before: Floats,
     after: Floats,
     sizes: Floats,
-    settle: Callable[[Floats], tuple[Floats, float]],
+    project: Callable[[Floats], tuple[Floats, float]],
 ) -> Floats:
     """A point at least as good as a sweep's result: Anderson's, or one further along the sweep.
 
-    `settle` makes a point admissible and gives its merit.
+    `project` makes a point admissible and gives its merit.
     """
-    best, lowest = settle(after)
-    candidate, merit = settle(anderson.advance(before, after, 1 / sizes, reach=1e6))
-    if anderson.extrapolated and merit <= lowest + 8 * _ROUNDING * abs(lowest):
+    best, lowest = project(after)
+    candidate, merit = project(anderson.advance(before, after, 1 / sizes, _MAX_ANDERSON_STEP))
+    if anderson.extrapolated and merit <= lowest + 2 * _MERIT_PRECISION * abs(lowest):
         return candidate
-    for power in range(30):
-        candidate, merit = settle(after + 2.0**power * (after - before))
+    for power in range(_MAX_DOUBLINGS):
+        candidate, merit = project(after + 2.0**power * (after - before))
         if not merit < lowest:
             break
         best, lowest = candidate, merit
