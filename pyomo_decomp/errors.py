@@ -3,6 +3,10 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+# Shares of matching letters: that of a slip of the keys, and the least that is worth a hint.
+_CLOSE = 0.75
+_SIMILAR = 0.5
+
 
 class DecompError(Exception):
     """Base of every error that this package raises on purpose."""
@@ -22,9 +26,9 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     typed = str(name).lower()
     # A name spelt out, as in "tolerance", is not close to its abbreviation by letters alone.
     nearest = (
-        get_close_matches(typed, by_lower, n=1, cutoff=0.75)
+        get_close_matches(typed, by_lower, n=1, cutoff=_CLOSE)
         or [choice for choice in by_lower if len(choice) > 2 and typed.startswith(choice)]
-        or get_close_matches(typed, by_lower, n=1, cutoff=0.5)
+        or get_close_matches(typed, by_lower, n=1, cutoff=_SIMILAR)
     )
     return f" Did you mean '{by_lower[nearest[0]]}'?" if nearest else ""
 

@@ -57,20 +57,22 @@ def compare_methods(
     The model is left as it is; `results[label].load()` loads one answer. `methods` may map labels
     to methods. The other options are those of `solve`.
     """
-    for name in options.keys() & {"method", "checkpoint"}:
-        raise OptionError(
-            f"compare_methods does not take {name}=. It runs each of `methods` afresh."
-        )
+    for name in ("method", "checkpoint"):
+        if name in options:
+            raise OptionError(
+                f"compare_methods does not take {name}=. It runs each of `methods` afresh."
+            )
     common = replace(Options.for_model(model, {"compare": True, **options}), checkpoint=None)
     if not isinstance(methods, Mapping):
         methods = _labelled([methods] if isinstance(methods, str | Method) else methods)
     if not methods:
         raise OptionError("methods is empty. Name at least one, such as 'alc'.")
     each = {label: replace(common, method=method) for label, method in methods.items()}
-    comparison, yardstick = MethodComparison({}, {}), list[AllInOne]()
+    comparison = MethodComparison({}, {})
+    references: list[AllInOne] = []
     for label, chosen in each.items():
         try:
-            comparison.results[label] = run(model, chosen, yardstick)
+            comparison.results[label] = run(model, chosen, references)
         except ModelError as error:
             comparison.refusals[label] = str(error)
             continue
@@ -84,10 +86,14 @@ def compare_methods(
 def _labelled(methods: Iterable[str | Method]) -> dict[str, str | Method]:
     labelled: dict[str, str | Method] = {}
     for method in methods:
-        label = (
-            method.name + " (published)" * (not method.safeguarded)
-            if isinstance(method, Method)
-            else str(method)
-        )
-        labelled[f"{label} #{len(labelled) + 1}" if label in labelled else label] = method
+        label = _label(method)
+        if label in labelled:
+            label = f"{label} #{len(labelled) + 1}"
+        labelled[label] = method
     return labelled
+
+
+def _label(method: str | Method) -> str:
+    if not isinstance(method, Method):
+        return str(method)
+    return method.name if method.safeguarded else f"{method.name} (published)"

@@ -74,8 +74,9 @@ class Options:
     @classmethod
     def for_model(cls, model: Any, given: Mapping[str, Any]) -> "Options":
         """`given` on top of the model's defaults. None leaves an option as it is."""
-        for name in given.keys() - NAMES:
-            raise unknown("option", name, NAMES)
+        for name in given:
+            if name not in NAMES:
+                raise unknown("option", name, NAMES)
         chosen = {name: value for name, value in given.items() if value is not None}
         return cls(**{**getattr(model, "__dict__", {}).get(_ATTRIBUTE, {}), **chosen})
 

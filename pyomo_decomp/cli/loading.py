@@ -38,7 +38,7 @@ def load_model(target: str, data: str | None) -> Any:
         raise ModelError(f"There is no model file '{text}'.{suggestion(path.name, others)}")
     if data is not None and not Path(data).is_file():
         raise ModelError(f"There is no data file '{data}'.")
-    with _blamed_on(path):
+    with _user_errors_located(path):
         names = vars(_executed(path, f"_model_{path.stem}"))
         found = _pick(names, name, path)
         if found is None and "__main__" in path.read_text(errors="replace"):
@@ -142,12 +142,12 @@ def _built(found: Any, data: str | None, path: Path) -> Any:
             f"--data is for an AbstractModel, but the model in '{path.name}' is already built. "
             "Leave it out, or name the AbstractModel."
         )
-    with _blamed_on(path, f"while loading '{data}', "):
+    with _user_errors_located(path, f"while loading '{data}', "):
         return found.create_instance(pyo.DataPortal(model=found, filename=data))
 
 
 @contextmanager
-def _blamed_on(path: Path, context: str = "") -> Iterator[None]:
+def _user_errors_located(path: Path, context: str = "") -> Iterator[None]:
     """Reports a failure of the user's code at the user's own line."""
     try:
         # Pyomo logs a failing rule as well as raising its error.
@@ -159,21 +159,21 @@ def _blamed_on(path: Path, context: str = "") -> Iterator[None]:
             frames.append(
                 traceback.FrameSummary(str(error.filename), error.lineno, "", line=error.text)
             )
-        theirs = [
+        user_frames = [
             f
             for f in frames
             if Path(f.filename).is_relative_to(path.parent) and not _is_library(f.filename, path)
         ]
-        if isinstance(error, DecompError) and not theirs:
+        if isinstance(error, DecompError) and not user_frames:
             raise
         detail = error.msg if isinstance(error, SyntaxError) else error
         what = f"{context}{type(error).__name__}: {detail}"
-        if not theirs:
+        if not user_frames:
             raise ModelError(f"{path.name}: {what}") from None
-        frame = theirs[-1]
-        hint = "\nPut the file's own solve under `if __name__ == '__main__':`." * (
-            ".solve(" in (frame.line or "")
-        )
+        frame = user_frames[-1]
+        hint = ""
+        if ".solve(" in (frame.line or ""):
+            hint = "\nPut the file's own solve under `if __name__ == '__main__':`."
         raise ModelError(
             f"{Path(frame.filename).name}, line {frame.lineno}: {what}\n   {frame.line}{hint}"
         ) from None

@@ -14,6 +14,12 @@ from pyomo_decomp.report.figures import INK, PALETTE, Panel, label, sheet
 from pyomo_decomp.report.findings import Findings
 
 _MAX_BARS = 12
+# Beyond this many points, markers would hide the line.
+_MAX_MARKERS = 60
+# Matplotlib's axis limits overflow on larger values.
+_MAX_PLOTTED = 1e100
+# Errors below this fraction of the tolerance are drawn at it.
+_ERROR_FLOOR = 1e-6
 
 
 def panels(result: Findings) -> dict[str, Panel]:
@@ -25,7 +31,7 @@ def panels(result: Findings) -> dict[str, Panel]:
 
 
 def several_panels(results: Mapping[str, Findings]) -> dict[str, Panel]:
-    return {f"KKT error by {by}": partial(race, results, by) for by in ("round", "seconds")}
+    return {f"KKT error by {by}": partial(kkt_errors, results, by) for by in ("round", "seconds")}
 
 
 def draw(result: Findings) -> Figure:
@@ -38,17 +44,18 @@ def draw_several(results: Mapping[str, Findings]) -> Figure:
 
 def _column(result: Findings, field: str) -> Floats:
     values = np.array([getattr(line, field) for line in result.history], float)
-    return np.where(np.abs(values) < 1e100, values, np.nan)
+    return np.where(np.abs(values) < _MAX_PLOTTED, values, np.nan)
 
 
 def _curve(axes: Axes, x: Floats, y: Floats, name: str, colour: str) -> None:
-    axes.plot(x, y, label=name, color=colour, marker="." if len(x) < 60 else None, linewidth=1.4)
+    marker = "." if len(x) < _MAX_MARKERS else None
+    axes.plot(x, y, label=name, color=colour, marker=marker, linewidth=1.4)
 
 
 def _errors(result: Findings, field: str) -> Floats:
     """For a log axis: zero has no place there, and rounding noise would squash the rest."""
     values = _column(result, field)
-    return np.where(values > 0, values.clip(min=result.tol * 1e-6), np.nan)
+    return np.where(values > 0, values.clip(min=result.tol * _ERROR_FLOOR), np.nan)
 
 
 def _by_round(axes: Axes, result: Findings, title: str) -> None:
@@ -101,7 +108,7 @@ def _block_times(result: Findings, axes: Axes) -> None:
     axes.set(title=title, xlabel="seconds", xlim=(0, None))
 
 
-def race(results: Mapping[str, Findings], by: str, axes: Axes, title: str = "") -> None:
+def kkt_errors(results: Mapping[str, Findings], by: str, axes: Axes, title: str = "") -> None:
     for (name, result), colour in zip(results.items(), cycle(PALETTE)):
         _curve(axes, _column(result, by), _errors(result, "kkt_error"), label(name), colour)
     axes.set(title=title or f"KKT error by {'time' if by == 'seconds' else by}", xlabel=by)
@@ -109,3 +116,6 @@ def race(results: Mapping[str, Findings], by: str, axes: Axes, title: str = "") 
         axes.set_xscale("log")
     axes.grid(color="#eeeeee")
     _tolerance(axes, *(result.tol for result in results.values()))
+
+
+race = kkt_errors

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -15,6 +16,7 @@ from pyomo_decomp.report.tables import printable
 PALETTE = "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c6d31", "#6a51a3", "#7f7f7f"
 ALERT = "#d5200b"
 INK = "#333333"
+_MAX_COLUMNS = 3
 
 Panel = Callable[[Axes], None]
 
@@ -29,7 +31,8 @@ class Sheet(Figure):
 
 
 def sheet(panels: Sequence[Panel], width: float = 4.4, height: float = 3.7) -> Figure:
-    rows, columns = -(-len(panels) // 3), min(len(panels), 3)
+    columns = min(len(panels), _MAX_COLUMNS)
+    rows = math.ceil(len(panels) / _MAX_COLUMNS)
     figure = Sheet(figsize=(width * columns, height * rows), layout="constrained")
     for position, panel in enumerate(panels, 1):
         axes = figure.add_subplot(rows, columns, position)
@@ -43,7 +46,9 @@ def label(text: object, limit: int = 24) -> str:
     plain = printable(text)
     plain = plain if len(plain) <= limit else plain[: limit - 1] + "…"
     # A legend skips a label that begins with an underscore.
-    return (" " * plain.startswith("_") + plain).replace("$", r"\$")
+    if plain.startswith("_"):
+        plain = f" {plain}"
+    return plain.replace("$", r"\$")
 
 
 def saved(figure: Figure, path: str | os.PathLike[str] | io.BytesIO | None) -> Figure:

@@ -1,7 +1,7 @@
 """Self-contained pages, and fragments for notebooks. Users' text enters only through `_text`."""
 
 import html
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from typing import Any
 
@@ -17,23 +17,26 @@ def _text(value: Any) -> str:
 
 
 def fragment(table: Table) -> str:
-    def cells(row: Any, tag: str) -> str:
-        parts = []
-        for i, value in enumerate(row):
-            name, style = (
-                "th" if not table.header and not i else tag,
-                ' class="number"' * table.is_numeric(i),
-            )
-            parts.append(f"<{name}{style}>{_text(value)}</{name}>")
-        return f"<tr>{''.join(parts)}</tr>"
+    parts = []
+    if table.title:
+        parts.append(f"<h3>{_text(table.title)}</h3>")
+    if table.rows:
+        head = f"<thead>{_row(table, table.header, 'th')}</thead>" if table.header else ""
+        body = "".join(_row(table, row, "td") for row in table.rows)
+        parts.append(f'<div class="scroll"><table>{head}<tbody>{body}</tbody></table></div>')
+    if table.note:
+        parts.append(f"<p>{_text(table.note)}</p>")
+    return "".join(parts)
 
-    head = f"<thead>{cells(table.header, 'th')}</thead>" * bool(table.header)
-    body = "".join(cells(row, "td") for row in table.rows)
-    return (
-        f"<h3>{_text(table.title)}</h3>" * bool(table.title)
-        + f'<div class="scroll"><table>{head}<tbody>{body}</tbody></table></div>' * bool(body)
-        + f"<p>{_text(table.note)}</p>" * bool(table.note)
-    )
+
+def _row(table: Table, values: Sequence[Any], tag: str) -> str:
+    cells = []
+    for column, value in enumerate(values):
+        is_label = column == 0 and not table.header
+        name = "th" if is_label else tag
+        style = ' class="number"' if table.is_numeric(column) else ""
+        cells.append(f"<{name}{style}>{_text(value)}</{name}>")
+    return f"<tr>{''.join(cells)}</tr>"
 
 
 def structure_fragment(structure: Structure) -> str:
@@ -41,11 +44,12 @@ def structure_fragment(structure: Structure) -> str:
 
 
 def result_fragment(result: Findings) -> str:
-    headline = (
-        "Converged" if result.converged else f"Not converged: {result.status.replace('_', ' ')}"
-    )
+    if result.converged:
+        style, headline = "verdict good", "Converged"
+    else:
+        style, headline = "verdict", f"Not converged: {result.status.replace('_', ' ')}"
     return (
-        f'<div class="verdict{" good" * result.converged}"><strong>{headline}</strong>'
+        f'<div class="{style}"><strong>{headline}</strong>'
         f"<p>{_text(result.message)}</p>{fragment(tables.summary_table(result))}</div>"
     )
 
@@ -66,7 +70,7 @@ def _structure_section(structure: Structure) -> str:
 
 def _page(structure: Structure, *sections: str) -> str:
     name = structure._reading.model.local_name
-    title = "pyomo_decomp report" + f": {name}" * (name != "unknown")
+    title = "pyomo_decomp report" if name == "unknown" else f"pyomo_decomp report: {name}"
     style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
