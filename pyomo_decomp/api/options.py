@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Integral
 from typing import Any, ParamSpec, TypeVar
 
@@ -11,6 +11,7 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_decomp.api import partition_file
 from pyomo_decomp.api.partition_file import PartitionFile
+from pyomo_decomp.api.tuning import Tuning
 from pyomo_decomp.errors import ModelError, OptionError, unknown
 from pyomo_decomp.methods.base import require_count, require_number
 from pyomo_decomp.methods.catalogue import resolve
@@ -39,6 +40,8 @@ class Options:
     tee: bool = False
     callback: Callable[..., object] | None = None
     checkpoint: str | os.PathLike[str] | None = None
+    # Set by the Pyomo plug-ins alone.
+    tuning: Tuning = field(default_factory=Tuning)
 
     def __post_init__(self) -> None:
         resolve(self.method)
@@ -81,7 +84,7 @@ class Options:
         return cls(**{**getattr(model, "__dict__", {}).get(_ATTRIBUTE, {}), **chosen})
 
 
-NAMES = [field.name for field in fields(Options)]
+NAMES = [option.name for option in fields(Options) if option.name != "tuning"]
 
 
 def annotate(model: M, **defaults: Any) -> M:

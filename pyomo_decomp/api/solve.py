@@ -1,5 +1,6 @@
 """`solve`, the function that most users call."""
 
+import logging
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,6 +10,10 @@ from pyomo_decomp.api.pipeline import run, timed
 from pyomo_decomp.api.result import Result
 from pyomo_decomp.coordinate.record import Round
 from pyomo_decomp.methods.base import Method
+from pyomo_decomp.report.tables import printable
+
+# A logger of its own, so that a program which looks at every status can turn it off.
+convergence_logger = logging.getLogger("pyomo_decomp.convergence")
 
 
 def solve(
@@ -32,8 +37,8 @@ def solve(
     """Solve a Pyomo model by decomposition, and check the answer on the original model.
 
     A converged solve writes variable values and any multiplier import suffixes into `model`. Any
-    other outcome leaves it as it was. An option left at None takes the model's annotated default,
-    or else the default below.
+    other outcome leaves it as it was, and logs a warning. An option left at None takes the model's
+    annotated default, or else the default below.
 
     Parameters
     ----------
@@ -75,4 +80,17 @@ def solve(
         with timed(result.timing, "load"):
             result.load()
         result.timing["total"] += result.timing["load"]
+    warn_unless_converged(result)
     return result
+
+
+def warn_unless_converged(result: Result, remedy: str = "result.load()") -> None:
+    """A script that never looks at the status would take its own start for the answer."""
+    if not result.converged:
+        convergence_logger.warning(
+            "pyomo_decomp did not converge (%s). %s The model still holds its start; %s loads the "
+            "best point.",
+            result.status,
+            printable(result.message),
+            remedy,
+        )
