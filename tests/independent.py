@@ -8,6 +8,20 @@ from pyomo.core.expr.visitor import identify_variables
 from scipy.optimize import linprog
 
 
+def largest_violation(model):
+    """Of any active constraint or any bound, in the model's own units."""
+    limits = [
+        *(
+            (pyo.value(c.body), c.lb, c.ub)
+            for c in model.component_data_objects(pyo.Constraint, True)
+        ),
+        *((v.value, v.lb, v.ub) for v in model.component_data_objects(pyo.Var)),
+    ]
+    below = [lower - value for value, lower, _ in limits if None not in (value, lower)]
+    above = [value - upper for value, _, upper in limits if None not in (value, upper)]
+    return max([0.0, *below, *above])
+
+
 def kkt_errors(model):
     """The violation and the least first-order error that any multipliers leave.
 
@@ -27,7 +41,9 @@ def kkt_errors(model):
         return {columns[id(v)]: factor * s for v, s in zip(used, slopes, strict=True)}, factor
 
     objective = next(model.component_data_objects(pyo.Objective, active=True), None)
-    downhill = gradient(int(objective.sense) * objective.expr)[0] if objective is not None else {}
+    objective_gradient = (
+        gradient(int(objective.sense) * objective.expr)[0] if objective is not None else {}
+    )
     limits = [
         (*gradient(c.body), pyo.value(c.body), c.lb, c.ub)
         for c in model.component_data_objects(pyo.Constraint, active=True)
@@ -41,12 +57,12 @@ def kkt_errors(model):
         for sign, bound in ((-1, lower), (1, upper))
         if bound is not None
     ]
-    slack = np.array([room for *_, room in sides])
+    slack = np.array([gap for *_, gap in sides])
     normals = sp.dok_array((len(variables), len(sides)))
     for k, (sign, normal, _) in enumerate(sides):
         for i, slope in normal.items():
             normals[i, k] = sign * slope
-    g = np.array([downhill.get(i, 0.0) for i in range(len(variables))])
+    g = np.array([objective_gradient.get(i, 0.0) for i in range(len(variables))])
     # Minimise t subject to |g + normals @ y| <= t and y * slack <= t.
     rows = sp.vstack([normals, -normals, sp.diags_array(slack.clip(0, 1e6))])
     matrix = sp.hstack([rows, -np.ones((rows.shape[0], 1))])

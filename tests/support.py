@@ -6,7 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pyomo.environ as pyo
+
+from pyomo_decomp.methods.base import Iterate, Method, Run
 
 COORDINATING = "newton", "alc", "admm", "dual-admm", "sdmp"
 
@@ -34,6 +37,24 @@ def chain(objective=True):
     if objective:
         m.f = pyo.Objective(expr=sum((m.x[i] - i + 1) ** 2 for i in m.x))
     return m
+
+
+def replaying(points):
+    """A method that offers these points, one a round, with no multipliers."""
+
+    class Replay(Run):
+        def rounds(self, resources):
+            for point in points:
+                yield Iterate(np.array(point, float), None, 0.0, 0.0, 0.0)
+            return "No more points."
+
+    class Scripted(Method):
+        name = "scripted"
+
+        def begin(self, setting):
+            return Replay()
+
+    return Scripted()
 
 
 def python(*arguments, **keywords):

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import threading
 import time
@@ -14,7 +15,8 @@ from pyomo_decomp.models import budget, geometric7, geometric14, rosenbrock
 from pyomo_decomp.status import Stop
 from pyomo_decomp.subproblems.embedded import EmbeddedSolver
 from pyomo_decomp.subproblems.subproblem import Verdict
-from tests.support import COORDINATING, chain, printed
+from tests.independent import largest_violation
+from tests.support import COORDINATING, chain, printed, replaying, values
 
 HALVES = {"L": ["left"], "R": ["right"]}
 
@@ -35,7 +37,7 @@ def test_infeasible_within_a_block(method):
     model.x[4].setlb(5)
     result = fails(model, "infeasible", method=method, blocks=HALVES)
     assert "'right'" in result.message
-    assert "'R'" in result.message or "(R)" in result.message
+    assert re.search(r"\bR\b", result.message)
 
 
 def test_infeasible_block_on_the_external_route():
@@ -54,7 +56,8 @@ def test_infeasible_only_through_a_shared_variable(method):
     for i, bounds in {0: (-1, 0), 1: (-1, 0), 4: (3, 9)}.items():
         model.x[i].bounds = bounds
     result = fails(model, "infeasible", method=method, blocks=HALVES)
-    assert "'left'" in result.message or "'right'" in result.message
+    assert "'left'" in result.message
+    assert "'right'" in result.message
     if method in ("alc", "admm", "dual-admm"):
         assert result.worst_shared_variables[0].name == "x[2]"
 
@@ -116,13 +119,27 @@ def test_failed_block_is_retried_first(monkeypatch):
 
 
 def test_round_limit_keeps_the_best_point_for_load():
-    model = geometric14.build()
-    result = fails(model, "round_limit", method="alc", max_rounds=4)
+    """The second of four points is the nearest to the solution, and the least infeasible."""
+    solved = chain()
+    pyo.assert_optimal_termination(pounce().solve(solved))
+    points = [np.array(values(solved)) + offset for offset in (1.0, 0.01, 0.5, 2.0)]
+
+    model = chain()
+    result = fails(model, "round_limit", method=replaying(points), max_rounds=4)
     result.load()
-    assert (result.rounds, pyo.value(model.f)) == (4, pytest.approx(result.objective))
-    assert (
-        result.kkt_error == min(line.kkt_error for line in result.history) or result.kkt_error > 0.1
-    )
+    assert values(model) == pytest.approx(points[1], abs=1e-12)
+    assert result.kkt_error == min(line.kkt_error for line in result.history)
+
+
+@pytest.mark.parametrize("method", COORDINATING)
+def test_round_limit_describes_the_point_that_load_gives(method):
+    model = geometric14.build()
+    result = fails(model, "round_limit", method=method, max_rounds=4)
+    result.load()
+    reported = result.objective, result.max_violation
+    assert result.rounds == 4
+    assert reported == pytest.approx((pyo.value(model.f), largest_violation(model)))
+    assert reported in [pytest.approx((line.objective, line.violation)) for line in result.history]
 
 
 def test_load_keeps_a_value_that_was_fixed_since():
@@ -191,6 +208,7 @@ def test_ctrl_c_between_rounds_returns_the_best_point(method):
             signal.raise_signal(signal.SIGINT)
 
     result = fails(geometric14.build(), "interrupted", method=method, callback=press)
+    assert result.rounds == 3
     assert result.objective in [line.objective for line in result.history]
 
 

@@ -17,31 +17,35 @@ from pyomo_decomp.models import (
     wood,
 )
 from pyomo_decomp.papers.shankar import TABLES, run_cell
+from tests.methods import transcription
 from tests.support import chain
 
 TOLERANCES = 1e-2, 1e-3, 1e-4, 1e-5
+TRANSCRIPTIONS = {
+    decomp.DualADMM: transcription.dual_admm,
+    decomp.ALC: transcription.centralised_alc,
+}
 
 
 @pytest.mark.parametrize(
-    ("method", "tol", "rounds"),
+    ("kind", "settings", "tol"),
     [
-        *(
-            (decomp.DualADMM.published(rho=rho), 1e-3, n)
-            for rho, n in {10: 477, 1: 51, 0.1: 12, 0.01: 19}.items()
-        ),
-        *(
-            (decomp.DualADMM.published(beta=0.8), tol, n)
-            for tol, n in zip(TOLERANCES, (12, 14, 18, 21), strict=True)
-        ),
-        *(
-            (decomp.ALC.published(), tol, n)
-            for tol, n in zip(TOLERANCES, (14, 21, 28, 35), strict=True)
-        ),
+        *((decomp.DualADMM, {"rho": rho}, 1e-3) for rho in (10, 1, 0.1, 0.01)),
+        *((decomp.DualADMM, {"beta": 0.8}, tol) for tol in TOLERANCES),
+        *((decomp.ALC, {}, tol) for tol in TOLERANCES),
+        (decomp.ALC, {"w": 0.3, "beta": 1.5, "gamma": 0.4}, 1e-4),
     ],
 )
-def test_round_counts_of_an_independent_transcription(method, tol, rounds):
-    result = decomp.solve(geometric7.build(), method=method, tol=tol)
-    assert result.rounds == pytest.approx(rounds, rel=0.05, abs=2)
+def test_every_round_equals_an_independent_transcription(kind, settings, tol):
+    result = decomp.solve(geometric7.build(), method=kind.published(**settings), tol=tol)
+    expected = TRANSCRIPTIONS[kind](tol, **settings)
+    assert [line.objective for line in result.history] == pytest.approx(expected, abs=1e-6)
+
+
+def test_the_transcription_takes_the_papers_487_rounds_to_the_optimum():
+    objectives = transcription.dual_admm(1e-3, rho=10)
+    assert len(objectives) == pytest.approx(487, rel=0.03)
+    assert objectives[-1] == pytest.approx(geometric7.OPTIMUM, rel=1e-3)
 
 
 def test_frozen_copies_are_stalled():
