@@ -20,7 +20,7 @@ from pyomo_decomp.algebra.arrays import (
     relation,
     sum_by,
 )
-from pyomo_decomp.algebra.kernels import Bulk, bulk, kernel
+from pyomo_decomp.algebra.kernels import SYMBOLIC, Kernel, kernel
 from pyomo_decomp.algebra.shapes import LINEAR, Shape
 
 
@@ -93,7 +93,11 @@ class Functions:
     def hessian_entries(self) -> tuple[Ints, Ints]:
         """The two columns of each value that `hessian` gives. A pair appears in one order only."""
         first, second = (
-            joined(g.columns[kernel(g.shape).hessian_slots[side]] for g in self.groups)
+            joined(
+                g.columns[compiled.hessian_slots[side]]
+                for g, compiled in zip(self.groups, self._kernels, strict=True)
+                if compiled is not None
+            )
             for side in (0, 1)
         )
         return first, second
@@ -111,32 +115,35 @@ class Functions:
         return joined((self.offset, *arrays), float)
 
     @cached_property
-    def _bulk(self) -> dict[str, list[Bulk]]:
-        return {}
+    def _kernels(self) -> list[Kernel | None]:
+        """The kernel of each group. A linear one needs none."""
+        return [None if g.shape == LINEAR else kernel(g.shape) for g in self.groups]
 
-    def _evaluate(self, order: str, x: Floats, weights: Floats | None = None) -> Floats:
-        if order not in self._bulk:
-            self._bulk[order] = [bulk(getattr(kernel(g.shape), order), len(g)) for g in self.groups]
+    def _evaluate(self, order: int, x: Floats, weights: Floats | None = None) -> Floats:
         parts = []
         with np.errstate(all="ignore"):
-            for g, evaluate in zip(self.groups, self._bulk[order], strict=True):
-                if g.shape == LINEAR and order == "hessian":
+            for g, compiled in zip(self.groups, self._kernels, strict=True):
+                if compiled is None and order == 2:
                     continue
                 weight = g.weight if weights is None else g.weight * weights[g.function]
-                if g.shape == LINEAR:
-                    parts.append(weight * x[g.columns[0]] if order == "value" else weight)
-                else:
-                    part = weight * evaluate(x[g.columns], g.constants)
-                    # A coefficient of zero switches an element off, even where it is undefined.
-                    parts.append(part if weight.all() else np.where(weight == 0, 0.0, part))
+                if compiled is None:
+                    parts.append(weight if order else weight * x[g.columns[0]])
+                    continue
+                part = weight * compiled.derivative(order)(x[g.columns], g.constants)
+                # A coefficient of zero switches an element off, even where it is undefined.
+                parts.append(part if weight.all() else np.where(weight == 0, 0.0, part))
         return joined(parts, float)
 
+    def element_values(self, x: Floats) -> Floats:
+        """The value of each element, with its weight."""
+        return self._evaluate(0, x)
+
     def values(self, x: Floats) -> Floats:
-        return self.offset + sum_by(self.element_function, self._evaluate("value", x), len(self))
+        return self.offset + sum_by(self.element_function, self.element_values(x), len(self))
 
     def partials(self, x: Floats, weights: Floats | None = None) -> Floats:
         """First derivatives by entry, each times its function's weight."""
-        return self._evaluate("gradient", x, weights)
+        return self._evaluate(1, x, weights)
 
     def gradient(self, x: Floats, weights: Floats | None = None) -> Floats:
         """The gradient of the weighted sum of the functions."""
@@ -151,10 +158,18 @@ class Functions:
 
     def hessian(self, x: Floats, weights: Floats | None = None) -> Floats:
         """Second derivatives of the weighted sum, to be added up at `hessian_entries`."""
-        return self._evaluate("hessian", x, weights)
+        return self._evaluate(2, x, weights)
 
     def symbolic(self, x: ca.SX, data: ca.SX) -> ca.SX:
         """The functions as CasADi expressions of symbols that stand for `x` and `self.data`."""
+        function = self.element_function.tolist()
+        with SYMBOLIC:
+            elements = self._symbolic_elements(x, data)
+            columns = list(range(len(function) + 1))
+            summing = ca.DM.ones(ca.Sparsity(len(self), len(function), columns, function))
+            return data[: len(self), 0] + ca.mtimes(summing, elements)
+
+    def _symbolic_elements(self, x: ca.SX, data: ca.SX) -> ca.SX:
         at, elements = len(self), [ca.SX(0, 1)]
         for g in self.groups:
             count, size = len(g), g.constants.size
@@ -162,14 +177,10 @@ class Functions:
             constants = ca.reshape(
                 data[at + count : at + count + size, 0], -1 if size else 0, count
             )
-            values = kernel(g.shape).value.map(count)(variables, constants)
+            values = kernel(g.shape).derivative(0).function.map(count)(variables, constants)
             elements.append(data[at : at + count, 0] * values.T)
             at += count + size
-        total = len(self.element_function)
-        summing = ca.Sparsity(
-            len(self), total, list(range(total + 1)), self.element_function.tolist()
-        )
-        return data[: len(self), 0] + ca.mtimes(ca.DM.ones(summing), ca.vertcat(*elements))
+        return ca.vertcat(*elements)
 
     @cached_property
     def _elements_of(self) -> sp.csr_array:

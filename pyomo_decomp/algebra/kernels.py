@@ -1,7 +1,11 @@
-"""Differentiates a shape once, and evaluates it for many elements at a time."""
+"""Differentiates a shape once, and evaluates it for many elements at a time.
 
+Kernels are shared by all threads. They are made under a lock, and evaluated without one.
+"""
+
+import threading
 from collections.abc import Callable, Mapping
-from functools import cached_property, lru_cache, reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import casadi as ca
@@ -12,9 +16,19 @@ from pyomo_decomp.algebra.callbacks import callback
 from pyomo_decomp.algebra.shapes import ARITHMETIC, INTRINSICS, Operations, Shape
 
 # Takes variables and constants, an element per column; gives an output per row.
-Bulk = Callable[[Floats, Floats], Floats]
+Evaluator = Callable[[Floats, Floats], Floats]
 # The inputs or outputs of a CasADi function, by its names for them.
 Arrays = Mapping[str, Floats]
+
+# Held for all symbolic work, which not every build of CasADi makes safe for threads.
+SYMBOLIC = threading.RLock()
+
+# Nanoseconds, as measured: CasADi pays for each element, and NumPy for each operation.
+_CASADI_PER_ELEMENT = 80
+_CASADI_PER_INSTRUCTION = 2
+_NUMPY_PER_INSTRUCTION = 700
+# A thread keeps CasADi's buffers for this many different numbers of elements of a shape.
+_BUFFERS_KEPT = 32
 
 _NUMPY: dict[int, Callable[..., Any]] = {
     ca.OP_ADD: np.add,
@@ -62,51 +76,74 @@ def _operations(variables: ca.SX) -> Operations:
     }
 
 
+class Vectorised:
+    """A CasADi function of (variables, constants), evaluated for any number of elements."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self.function, self._length = function, function.n_instructions()
+        self._numpy: list[Evaluator | None] = []
+        self._per_thread = threading.local()
+
+    def __call__(self, variables: Floats, constants: Floats) -> Floats:
+        """The result may be overwritten by this thread's next call."""
+        count = variables.shape[1]
+        by_casadi = count * (_CASADI_PER_ELEMENT + _CASADI_PER_INSTRUCTION * self._length)
+        if by_casadi > _NUMPY_PER_INSTRUCTION * self._length:
+            if not self._numpy:
+                with SYMBOLIC:
+                    self._numpy.append(_by_numpy(self.function))
+            if evaluate := self._numpy[0]:
+                return evaluate(variables, constants)
+        buffered = vars(self._per_thread)
+        if (key := str(count)) not in buffered:
+            if len(buffered) >= _BUFFERS_KEPT:
+                buffered.clear()
+            with SYMBOLIC:
+                buffered[key] = _by_casadi(self.function, count)
+        return buffered[key](variables, constants)
+
+
 class Kernel:
-    """A shape's value, gradient and Hessian, as CasADi functions of (variables, constants)."""
+    """A shape's value, gradient and Hessian. Each is compiled when it is first asked for."""
 
     def __init__(self, shape: Shape) -> None:
-        self._x, self._c = ca.SX.sym("x", shape.n_variables), ca.SX.sym("c", shape.n_constants)
-        self._expression = ca.SX(
-            shape.build(self._x.elements(), self._c.elements(), _operations(self._x))
-        )
-        self.value = self._function(self._expression)
+        self._compiled: dict[int, Vectorised] = {}
+        self._hessian_slots = np.empty((2, 0), int)
+        with SYMBOLIC:
+            self._x = ca.SX.sym("x", shape.n_variables)
+            self._c = ca.SX.sym("c", shape.n_constants)
+            self._expression = ca.SX(
+                shape.build(self._x.elements(), self._c.elements(), _operations(self._x))
+            )
 
-    def _function(self, output: ca.SX) -> ca.Function:
-        return ca.Function("shape", [self._x, self._c], [ca.densify(output)], {"cse": True})
+    def derivative(self, order: int) -> Vectorised:
+        """Order 0 is the value. Order 2 gives the upper triangle's nonzeros, at `hessian_slots`."""
+        if order not in self._compiled:
+            with SYMBOLIC:
+                if order not in self._compiled:
+                    self._compiled[order] = self._compile(order)
+        return self._compiled[order]
 
-    @cached_property
-    def gradient(self) -> ca.Function:
-        return self._function(ca.gradient(self._expression, self._x))
-
-    @cached_property
-    def _curvature(self) -> ca.SX:
-        return ca.triu(ca.hessian(self._expression, self._x)[0])
-
-    @cached_property
-    def hessian(self) -> ca.Function:
-        """Gives the upper triangle's nonzeros, at the slots in `hessian_slots`."""
-        return self._function(ca.vec(self._curvature.nz[:]))
-
-    @cached_property
+    @property
     def hessian_slots(self) -> Ints:
-        return np.array(self._curvature.sparsity().get_triplet(), int).reshape(2, -1)
+        self.derivative(2)
+        return self._hessian_slots
+
+    def _compile(self, order: int) -> Vectorised:
+        output = self._expression
+        if order == 1:
+            output = ca.gradient(output, self._x)
+        elif order == 2:
+            upper = ca.triu(ca.hessian(output, self._x)[0])
+            self._hessian_slots = np.array(upper.sparsity().get_triplet(), int).reshape(2, -1)
+            output = ca.vec(upper.nz[:])
+        inputs = [self._x, self._c]
+        return Vectorised(ca.Function("shape", inputs, [ca.densify(output)], {"cse": True}))
 
 
 @lru_cache(maxsize=4096)
 def kernel(shape: Shape) -> Kernel:
     return Kernel(shape)
-
-
-def bulk(function: ca.Function, count: int) -> Bulk:
-    """The quicker way to evaluate `function` for `count` elements.
-
-    CasADi pays about 80 ns per element, and NumPy about 700 ns per operation.
-    """
-    length = function.n_instructions()
-    if count * (80 + 2 * length) > 700 * length and (program := _by_numpy(function)):
-        return program
-    return _by_casadi(function, count)
 
 
 def bound(function: ca.Function, inputs: Arrays, outputs: Arrays) -> tuple[Any, Callable[[], None]]:
@@ -122,7 +159,7 @@ def bound(function: ca.Function, inputs: Arrays, outputs: Arrays) -> tuple[Any, 
     return buffer, call
 
 
-def _by_casadi(function: ca.Function, count: int) -> Bulk:
+def _by_casadi(function: ca.Function, count: int) -> Evaluator:
     x, c = np.empty((count, function.nnz_in(0))), np.empty((count, function.nnz_in(1)))
     out = np.empty((count, function.nnz_out(0)))
     buffer, run = bound(function.map(count), {"i0": x, "i1": c}, {"o0": out})
@@ -135,8 +172,7 @@ def _by_casadi(function: ca.Function, count: int) -> Bulk:
     return evaluate
 
 
-@lru_cache(maxsize=4096)
-def _by_numpy(function: ca.Function) -> Bulk | None:
+def _by_numpy(function: ca.Function) -> Evaluator | None:
     """Replays CasADi's instruction list on whole arrays; None if it has a rare operation."""
     program: list[tuple[int, Any, Any]] = []
     for k in range(function.n_instructions()):

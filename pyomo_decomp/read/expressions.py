@@ -244,7 +244,10 @@ def _switched_off(base: Any) -> bool:
             return True
         elif kind in (PRODUCT, DIVISION, NEGATION, NAMED) and id(part) not in seen:
             seen.add(id(part))
-            pending += [_body(part)] if kind == NAMED else part.args[: 1 + (kind == PRODUCT)]
+            if kind == NAMED:
+                pending.append(_body(part))
+            else:
+                pending += part.args if kind == PRODUCT else part.args[:1]
     return False
 
 

@@ -99,6 +99,14 @@ def read_model(model: Any) -> Reading:
     return Reading(model, problem, variables, constraints, sense, constant, start, scaling)
 
 
+def unread(model: Any) -> Reading:
+    """A reading with no variables or rows, for a solve that ends before `model` has been read."""
+    nothing = np.empty(0)
+    none = Functions((), nothing, 0)
+    problem = Problem(none, none, nothing, nothing, nothing, nothing)
+    return Reading(model, problem, [], [], 1, 0.0, nothing, Scaling(1.0, nothing, nothing))
+
+
 @contextmanager
 def _empty_params_kept(model: Any) -> Iterator[None]:
     """Asking a scalar Param that has no value for one gives it an entry, which pprint shows."""

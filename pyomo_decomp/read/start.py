@@ -44,7 +44,8 @@ def usable_start(problem: Problem, given: Floats) -> Floats:
         elif attempt < 4:
             trial = random.uniform(0.5, 1.0, len(x))
         else:
-            reach = 10.0 ** random.uniform(-2, attempt / 12, len(x))
-            trial = origin + random.choice((-1.0, 1.0), len(x)) * reach * (1 + np.abs(origin))
+            distance = 10.0 ** random.uniform(-2, attempt / 12, len(x))
+            sign = random.choice((-1.0, 1.0), len(x))
+            trial = origin + sign * distance * (1 + np.abs(origin))
         x = np.where(suspect, pushed_inside(trial, problem.lower, problem.upper, 1e-2), x)
     return x

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import Var
 
+from pyomo_decomp.algebra.arrays import Ints
 from pyomo_decomp.report.findings import Findings, Offender
 from pyomo_decomp.report.views import Structure
 
@@ -77,7 +78,7 @@ def wrapped(text: str) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def structure_headline(structure: Structure) -> str:
@@ -91,6 +92,10 @@ def structure_headline(structure: Structure) -> str:
 
 
 def structure_tables(structure: Structure) -> list[Table]:
+    return [_blocks_table(structure), _candidates_table(structure)]
+
+
+def _blocks_table(structure: Structure) -> Table:
     reading, partition = structure._reading, structure._partition
     shared = np.diff(partition.copies[:, partition.shared].indptr)
     counts = [np.diff(m.indptr) for m in (partition.owned, structure._rows, structure._potential)]
@@ -98,18 +103,29 @@ def structure_tables(structure: Structure) -> list[Table]:
         (name, *(int(count[i]) for count in counts), int(shared[i]))
         for i, name in enumerate(partition.names[:_MAX_BLOCKS])
     ]
-    notes = [f"... and {len(partition) - len(rows):,} more blocks."] * (len(partition) > len(rows))
+    notes = []
+    if len(partition) > len(rows):
+        notes.append(f"... and {len(partition) - len(rows):,} more blocks.")
     for title, components, indices in (
         ("Shared", reading.variables, partition.shared),
         ("Coupling", reading.constraints, partition.coupling),
     ):
-        more = f" and {len(indices) - _MAX_NAMES:,} more" * (len(indices) > _MAX_NAMES)
-        notes += [
-            f"{title}: {', '.join(components[i].name for i in indices[:_MAX_NAMES])}{more}."
-        ] * bool(len(indices))
-    header: tuple[str, ...] = "block", "variables", "constraints", "potential set", "shared"
-    blocks = Table(structure_headline(structure), header, rows, " ".join(notes))
-    candidates = [
+        if len(indices):
+            notes.append(f"{title}: {_first_names(components, indices)}.")
+    header = "block", "variables", "constraints", "potential set", "shared"
+    return Table(structure_headline(structure), header, rows, " ".join(notes))
+
+
+def _first_names(components: Sequence[Any], indices: Ints) -> str:
+    names = ", ".join(components[i].name for i in indices[:_MAX_NAMES])
+    more = len(indices) - _MAX_NAMES
+    return f"{names} and {more:,} more" if more > 0 else names
+
+
+def _candidates_table(structure: Structure) -> Table:
+    if not structure.candidates:
+        return Table("", (), (), structure.reason)
+    rows = [
         (
             c.title,
             c.blocks,
@@ -121,20 +137,9 @@ def structure_tables(structure: Structure) -> list[Table]:
         )
         for c in structure.candidates
     ]
-    header = (
-        "candidate",
-        "blocks",
-        "shared",
-        "coupling",
-        "largest %",
-        "cost",
-        "objection" * any(c.objection for c in structure.candidates),
-    )
-    return (
-        [blocks, Table("Candidates, best first", header, candidates, structure.reason)]
-        if candidates
-        else [blocks, Table("", (), (), structure.reason)]
-    )
+    objection = "objection" if any(c.objection for c in structure.candidates) else ""
+    header = "candidate", "blocks", "shared", "coupling", "largest %", "cost", objection
+    return Table("Candidates, best first", header, rows, structure.reason)
 
 
 def structure_text(structure: Structure) -> str:
@@ -147,7 +152,9 @@ def _verdict(result: Findings) -> str:
     if other.status != "converged":
         who = "only the decomposed solve" if result.converged else "neither solve"
         return f"{other.verdict}, as {who} converged"
-    return other.verdict + ", as only all-in-one converged" * (not result.converged)
+    if not result.converged:
+        return f"{other.verdict}, as only all-in-one converged"
+    return other.verdict
 
 
 def summary_table(result: Findings) -> Table:
@@ -218,7 +225,7 @@ def values_table(result: Findings) -> Table:
     listed = [*dict.fromkeys(order)][:_MAX_VALUES]
     rows = [(reading.variables[i].name, float(result._point.x[i])) for i in listed]
     more = len(column) - len(rows)
-    note = f"... and {more:,} more; the JSON lists them all." * bool(more)
+    note = f"... and {more:,} more; the JSON lists them all." if more else ""
     return Table("", ("variable", "value"), rows, note)
 
 
@@ -269,7 +276,7 @@ def method_comparison_table(results: Mapping[str, Findings], refusals: Mapping[s
         "evaluations",
         "seconds",
     )
-    notes = ["The error is the objective's, relative to all-in-one."] * bool(other)
+    notes = ["The error is the objective's, relative to all-in-one."] if other else []
     note = " ".join([*notes, *(f"{name} does not apply: {why}" for name, why in refusals.items())])
     plan = first.decomposition
     title = f"{plan._reading.model.local_name}: {structure_headline(plan)}"

@@ -1,5 +1,7 @@
 """Our values and derivatives equal Pyomo's, on random expressions."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -140,3 +142,28 @@ def test_rows_of_one_shape_form_one_group():
         range(49), rule=lambda m, i: (i + 2) * m.x[i] * pyo.sin(m.x[i + 1] + (i + 1)) <= 1
     )
     assert [len(group) for group in read_model(m).problem.rows.groups] == [49]
+
+
+def test_elements_add_up_to_their_functions():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2), initialize=3)
+    m.c = pyo.Constraint(expr=2 * m.x[0] - m.x[1] ** 2 + 5 * m.x[0] * m.x[1] + 1 <= 0)
+    reading = read_model(m)
+    assert reading.problem.rows.element_values(reading.start).tolist() == [6, -9, 45]
+
+
+def test_threads_share_kernels_and_not_results():
+    def cubes(scale):
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(range(3), initialize=1)
+        m.f = pyo.Objective(expr=sum(pyo.sinh(x) * x**3 / pyo.sinh(x) for x in m.x.values()))
+        return read_model(m).problem.terms, np.full(3, scale)
+
+    def curvatures(terms, x):
+        return [terms.hessian(x) for _ in range(200)]
+
+    scales = [0.5, 1.0, 1.5, 2.0]
+    with ThreadPoolExecutor(4) as pool:
+        found = pool.map(curvatures, *zip(*map(cubes, scales), strict=True))
+    for scale, seen in zip(scales, found, strict=True):
+        assert np.array(seen) == pytest.approx(6 * scale)

@@ -8,7 +8,7 @@ from pyomo.common.errors import PyomoException
 
 import pyomo_decomp as decomp
 from pyomo_decomp.models import sdmp1
-from tests.support import chain, printed
+from tests.support import chain, printed, values
 
 FAULTS = {}
 
@@ -154,7 +154,7 @@ def snapshot(model):
     try:
         return printed(model)
     except (ValueError, PyomoException) as error:
-        return repr(error)
+        return repr((error, values(model)))
 
 
 @pytest.mark.parametrize("name", FAULTS)
