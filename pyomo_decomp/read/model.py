@@ -42,6 +42,9 @@ class Reading:
         The model's values, moved only as far as bounds and undefined functions demand.
     scaling
         The factors in the model's `scaling_factor` suffixes.
+    n_lifted
+        The last `n_lifted` columns and rows are long sums and their definitions, which users
+        never see. Their entries in `variables` and `constraints` are `StandIn`s.
     """
 
     model: Any
@@ -52,6 +55,15 @@ class Reading:
     constant: float
     start: Floats
     scaling: Scaling
+    n_lifted: int = 0
+
+    @property
+    def user_variables(self) -> list[Any]:
+        return self.variables[: len(self.variables) - self.n_lifted]
+
+    @property
+    def user_constraints(self) -> list[Any]:
+        return self.constraints[: len(self.constraints) - self.n_lifted]
 
     def user_objective(self, minimised: float) -> float:
         return self.sense * (minimised + self.constant) + 0.0
