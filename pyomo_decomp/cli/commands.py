@@ -11,14 +11,12 @@ from typing import Any, NamedTuple
 
 from pyomo_decomp.api.decomposition import decompose
 from pyomo_decomp.api.method_comparison import DEFAULT_METHODS, compare_methods
-from pyomo_decomp.api.solve import solve
+from pyomo_decomp.api.solve import convergence_logger, solve
+from pyomo_decomp.cli.destinations import check_destinations
 from pyomo_decomp.cli.loading import load_model
-from pyomo_decomp.errors import OptionError
 from pyomo_decomp.report import document, html
 from pyomo_decomp.report.progress import say
 from pyomo_decomp.report.tables import values_table
-
-_PICTURES = ".png", ".svg", ".pdf", ".jpg"
 
 
 class _Done(NamedTuple):
@@ -27,44 +25,25 @@ class _Done(NamedTuple):
 
 
 def run(arguments: Namespace) -> int:
-    _check_destinations(arguments)
+    check_destinations(arguments)
     command = {"solve": _solve, "analyze": _analyze, "compare": _compare, "bench": _bench}[
         arguments.command
     ]
-    with _output_to_stderr() if arguments.json else nullcontext():
+    with _no_convergence_warning(), _output_to_stderr() if arguments.json else nullcontext():
         done = command(arguments)
     if arguments.json:
         print(done.json)
     return 0 if done.succeeded else 1
 
 
-def _check_destinations(arguments: Namespace) -> None:
-    """Before a long solve, not after it."""
-    sources = [
-        Path(name)
-        for name in (
-            getattr(arguments, "model", "").split(":")[0],
-            getattr(arguments, "data", None),
-        )
-        if name
-    ]
-    for flag in ("report", "plot", "save"):
-        if (name := getattr(arguments, flag, None)) is None:
-            continue
-        path = Path(name).absolute()
-        if (
-            path.is_dir()
-            or not path.parent.is_dir()
-            or not os.access(path if path.exists() else path.parent, os.W_OK)
-        ):
-            raise OptionError(
-                f"Cannot write --{flag} '{name}'. Give a file in a folder that exists and is "
-                "writable."
-            )
-        if any(path.resolve() == source.resolve() for source in sources):
-            raise OptionError(f"--{flag} '{name}' would overwrite an input. Give another file.")
-        if flag == "plot" and path.suffix.lower() not in _PICTURES:
-            raise OptionError(f"--plot '{name}' must end in one of {', '.join(_PICTURES)}.")
+@contextmanager
+def _no_convergence_warning() -> Iterator[None]:
+    """Every command prints its solves' statuses, and leaves no model behind to be misread."""
+    disabled, convergence_logger.disabled = convergence_logger.disabled, True
+    try:
+        yield
+    finally:
+        convergence_logger.disabled = disabled
 
 
 @contextmanager

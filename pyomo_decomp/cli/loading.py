@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import os
 import sys
 import traceback
 from collections.abc import Iterator
@@ -27,16 +28,22 @@ _USUAL_BUILDERS = (
 )
 
 
+def split_target(target: str) -> tuple[str, str]:
+    """The path and the name in `MODEL.py[:name]`. The path may have colons of its own."""
+    path, _, name = target.rpartition(":")
+    if not path or not name.isidentifier() or os.path.isfile(target):
+        return target, ""
+    return path, name
+
+
 def load_model(target: str, data: str | None) -> Any:
     """The built model that `MODEL.py[:name]` stands for."""
-    text, _, name = target.rpartition(":")
-    if not text or not name.isidentifier() or Path(target).is_file():
-        text, name = target, ""
+    text, name = split_target(target)
     path = Path(text).absolute()
-    if not path.is_file():
+    if not os.path.isfile(path):
         others = [file.name for file in path.parent.glob("*.py")]
         raise ModelError(f"There is no model file '{text}'.{suggestion(path.name, others)}")
-    if data is not None and not Path(data).is_file():
+    if data is not None and not os.path.isfile(data):
         raise ModelError(f"There is no data file '{data}'.")
     with _user_errors_located(path):
         names = vars(_executed(path, f"_model_{path.stem}"))

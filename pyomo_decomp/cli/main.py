@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from pyomo_decomp.api.option_strings import parse_value
 from pyomo_decomp.errors import DecompError, suggestion
 
 _METHODS = (
@@ -23,12 +24,7 @@ def _setting(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"write NAME=VALUE, not {text!r}")
-    for kind in (int, float):
-        try:
-            return name, kind(value)
-        except ValueError:
-            continue
-    return name, value
+    return name, parse_value(value)
 
 
 def _parser() -> argparse.ArgumentParser:

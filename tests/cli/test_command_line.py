@@ -207,3 +207,8 @@ def test_a_files_own_failing_solve_gets_a_remedy(command):
     source = f"{BODY}pyo.SolverFactory('absent').solve(m)\n"
     status, _, error = command("solve", "my model.py", source=source)
     assert (status, "if __name__" in error) == (2, True)
+
+
+def test_a_failure_is_reported_once(command, caplog):
+    status, out, _ = command("solve", geometric7.__file__, "--max-rounds", 1, "--quiet")
+    assert (status, out.count("round_limit"), caplog.messages) == (1, 1, [])
