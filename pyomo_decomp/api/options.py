@@ -18,6 +18,13 @@ from pyomo_decomp.methods.catalogue import resolve
 from pyomo_decomp.read.selection import entries, name_of
 from pyomo_decomp.report.views import Structure
 
+# Ipopt's and Pyomo's names for our limits.
+IPOPT_EQUIVALENTS = {
+    "max_iter": "max_rounds",
+    "max_cpu_time": "time_limit",
+    "max_wall_time": "time_limit",
+    "timelimit": "time_limit",
+}
 _ATTRIBUTE = "_pyomo_decomp_defaults"
 P = ParamSpec("P")
 M = TypeVar("M")
@@ -78,6 +85,11 @@ class Options:
     def for_model(cls, model: Any, given: Mapping[str, Any]) -> "Options":
         """`given` on top of the model's defaults. None leaves an option as it is."""
         for name in given:
+            if name in IPOPT_EQUIVALENTS:
+                raise OptionError(
+                    f"Unknown option {name!r}. Did you mean '{IPOPT_EQUIVALENTS[name]}'? "
+                    "SolverFactory('decomp') takes that name too."
+                )
             if name not in NAMES:
                 raise unknown("option", name, NAMES)
         chosen = {name: value for name, value in given.items() if value is not None}

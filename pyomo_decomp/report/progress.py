@@ -2,8 +2,9 @@
 
 import sys
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import TextIO
 
 from pyomo_decomp.coordinate.loop import Observer
 from pyomo_decomp.coordinate.record import Round
@@ -24,6 +25,24 @@ def _line(r: Round) -> str:
         f"{m:9.2e}" for m in (r.primal_residual, r.dual_residual, r.penalty, r.kkt_error)
     )
     return f"{r.round:6d} {r.objective:15.8g} {measures} {r.seconds:7.2f}s"
+
+
+class Log:
+    """Plain lines for files and other streams. Each is flushed, so that it can be followed."""
+
+    def __init__(self, streams: Sequence[TextIO]) -> None:
+        self._streams, self._has_header = streams, False
+
+    def add_round(self, latest: Round) -> None:
+        if not self._has_header:
+            self.write(_HEADER)
+            self._has_header = True
+        self.write(_line(latest))
+
+    def write(self, text: str) -> None:
+        for stream in self._streams:
+            stream.write(f"{text}\n")
+            stream.flush()
 
 
 @contextmanager
