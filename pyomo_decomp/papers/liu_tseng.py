@@ -171,7 +171,9 @@ def sdmp() -> Experiment:
             ],
             _SDMP_NOTE if number == 1 else "",
         )
-        yield partial(convergence_plot.race, results, "round", title=f"Example {number}: KKT error")
+        yield partial(
+            convergence_plot.kkt_errors, results, "round", title=f"Example {number}: KKT error"
+        )
 
 
 def _peak_kilobytes(run: Callable[[], object]) -> int:

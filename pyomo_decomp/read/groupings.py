@@ -89,7 +89,7 @@ def _factors(component: Any) -> Iterator[tuple[Any, slice]]:
     at = 0
     # A variable that was deleted, and is still used, has no component.
     indexed = component is not None and component.is_indexed()
-    for subset in component.index_set().subsets() if indexed else ():
+    for subset in component.index_set().subsets(expand_all_set_operators=False) if indexed else ():
         if not isinstance(subset.dimen, int) or not subset.isfinite():
             return
         yield subset, slice(at, at + subset.dimen)

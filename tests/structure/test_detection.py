@@ -118,11 +118,8 @@ def test_uncoupled_groups(module, group):
 
 def test_perceptron_splits_by_output_node():
     plan = decomp.decompose(perceptron.build(outputs=3))
-    assert sorted({v.index()[0] for v in block.variables}.pop() for block in plan.blocks) == [
-        0,
-        1,
-        2,
-    ]
+    nodes = [sorted({v.index()[0] for v in block.variables}) for block in plan.blocks]
+    assert sorted(nodes) == [[0], [1], [2]]
     assert [len(block.variables) for block in plan.blocks] == [5, 5, 5]
 
 
