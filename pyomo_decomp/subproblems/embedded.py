@@ -186,14 +186,14 @@ class EmbeddedSolver(BlockSolver):
         if self._compiled is None:
             self._compiled = _compile(_Recipe(problem.structure, free, self._options, problem))
         self._compiled.timer.deadline, self._compiled.timer.presses = deadline or np.inf, presses
-        stretch = scaling.variables[:free]
-        row_unit, bound_unit = scaling.rows / scaling.objective, stretch / scaling.objective
-        data = problem.terms.data, problem.rows.data, [scaling.objective], scaling.rows, stretch
+        scale = scaling.variables[:free]
+        row_unit, bound_unit = scaling.rows / scaling.objective, scale / scaling.objective
+        data = problem.terms.data, problem.rows.data, [scaling.objective], scaling.rows, scale
         inputs = {
-            "x0": guess.point[:free] * stretch,
+            "x0": guess.point[:free] * scale,
             "p": np.concatenate([guess.point[free:], *data]),
-            "lbx": problem.lower[:free] * stretch,
-            "ubx": problem.upper[:free] * stretch,
+            "lbx": problem.lower[:free] * scale,
+            "ubx": problem.upper[:free] * scale,
             "lbg": problem.row_lower * scaling.rows,
             "ubg": problem.row_upper * scaling.rows,
             "lam_x0": guess.bound_multipliers / bound_unit,
@@ -207,7 +207,7 @@ class EmbeddedSolver(BlockSolver):
         return Outcome(
             _VERDICTS.get(status, Verdict.FAILED),
             status.replace("_", " ").lower(),
-            np.clip(outputs["x"] / stretch, problem.lower[:free], problem.upper[:free]),
+            np.clip(outputs["x"] / scale, problem.lower[:free], problem.upper[:free]),
             outputs["lam_g"] * row_unit,
             outputs["lam_x"] * bound_unit,
             tracked + evaluations,

@@ -10,7 +10,7 @@ from pyomo_decomp.algebra.arrays import Floats, largest
 from pyomo_decomp.subproblems.subproblem import Guess, Outcome, Subproblem, Verdict
 
 _FINAL = (Verdict.SOLVED, Verdict.OUT_OF_TIME)
-# A rival start must win by this much, so that equal optima do not take turns.
+# Another start must win by this much, so that equal optima do not take turns.
 _MARGIN = 1e-6
 _FAR_OUT = 1e6
 
@@ -25,8 +25,10 @@ class BlockSolver(ABC):
     def attempt(self, guess: Guess, deadline: float | None) -> Outcome:
         """One call of the solver."""
 
-    def solve(self, guess: Guess, rivals: Sequence[Floats], deadline: float | None) -> Outcome:
-        """The best solution from `guess` and from the `rivals`, with retries on failure."""
+    def solve(
+        self, guess: Guess, other_starts: Sequence[Floats], deadline: float | None
+    ) -> Outcome:
+        """The best solution from `guess` and from the `other_starts`, with retries on failure."""
         began, attempts = time.perf_counter(), []
 
         def attempt(guess: Guess) -> Outcome:
@@ -44,12 +46,12 @@ class BlockSolver(ABC):
         if best.verdict is Verdict.FAILED and self._ran_away(best, guess):
             best = best._replace(verdict=Verdict.UNBOUNDED)
         elif best.verdict not in _FINAL:
-            retries = map(attempt_from, self._shaken(guess))
+            retries = map(attempt_from, self._perturbed(guess))
             best = next((retry for retry in retries if retry.verdict in _FINAL), best)
-        for start in rivals:
-            rival = attempt_from(start)
-            if rival.verdict is Verdict.SOLVED and self._beats(rival, best, guess):
-                best = rival
+        for start in other_starts:
+            other = attempt_from(start)
+            if other.verdict is Verdict.SOLVED and self._improves(other, best, guess):
+                best = other
         evaluations = sum(outcome.evaluations for outcome in attempts)
         return best._replace(evaluations=evaluations, seconds=time.perf_counter() - began)
 
@@ -59,23 +61,23 @@ class BlockSolver(ABC):
     def _whole(self, x: Floats, guess: Guess) -> Floats:
         return self.subproblem.problem.clip(np.concatenate([x, guess.point[len(x) :]]))
 
-    def _shaken(self, guess: Guess) -> list[Floats]:
+    def _perturbed(self, guess: Guess) -> list[Floats]:
         x, random = self._free(guess), np.random.default_rng(0)
         return [x + size * (1 + np.abs(x)) * random.uniform(-1, 1, len(x)) for size in (0.01, 0.5)]
 
     def _ran_away(self, outcome: Outcome, guess: Guess) -> bool:
         """Whether the solver gave up far out and still gaining. A retry would be as slow."""
         problem, free = self.subproblem.problem, self.subproblem.n_free
-        stretch = self.subproblem.scaling.variables[:free]
+        scale = self.subproblem.scaling.variables[:free]
         unlimited = np.isinf(np.where(outcome.x > 0, problem.upper[:free], problem.lower[:free]))
-        reach = _FAR_OUT * (1 + largest(self._free(guess) * stretch))
+        radius = _FAR_OUT * (1 + largest(self._free(guess) * scale))
         start, end = map(problem.objective, (guess.point, self._whole(outcome.x, guess)))
-        return largest(outcome.x * stretch * unlimited) > reach and end < start - 1e3 * abs(start)
+        return largest(outcome.x * scale * unlimited) > radius and end < start - 1e3 * abs(start)
 
-    def _beats(self, rival: Outcome, best: Outcome, guess: Guess) -> bool:
+    def _improves(self, other: Outcome, best: Outcome, guess: Guess) -> bool:
         if best.verdict is not Verdict.SOLVED:
             return True
         new, old = (
-            self.subproblem.problem.objective(self._whole(o.x, guess)) for o in (rival, best)
+            self.subproblem.problem.objective(self._whole(o.x, guess)) for o in (other, best)
         )
         return new < old - _MARGIN * max(abs(old), 1 / self.subproblem.scaling.objective)

@@ -142,7 +142,7 @@ class Sweeper:
     def _run(self, stage: list[_Batch], point: Point) -> list[tuple[_Batch, Outcome]]:
         pool = self._resources.pool
         arguments = {
-            batch.resident: (_guess(batch, point), self._rivals(batch, point), pool.deadline)
+            batch.resident: (_guess(batch, point), self._random_starts(batch, point), pool.deadline)
             for batch in stage
         }
         solved = []
@@ -160,7 +160,7 @@ class Sweeper:
                 raise self._failure(batch, outcome, point)
         return solved
 
-    def _rivals(self, batch: _Batch, point: Point) -> list[Floats]:
+    def _random_starts(self, batch: _Batch, point: Point) -> list[Floats]:
         block, subproblem = batch.blocks[0], batch.extract.subproblem
         solves = point.solves[block]
         if self._search.starts == 1 or (solves >= _SEARCH_PERIOD and solves % _SEARCH_PERIOD):
@@ -168,10 +168,10 @@ class Sweeper:
         free = slice(subproblem.n_free)
         x = point.values[batch.extract.columns[free]]
         lower, upper = subproblem.problem.lower[free], subproblem.problem.upper[free]
-        reach = 2 * (1 + np.abs(x))
+        radius = 2 * (1 + np.abs(x))
         low, high = (
-            np.where(lower > -np.inf, lower, x - reach),
-            np.where(upper < np.inf, upper, x + reach),
+            np.where(lower > -np.inf, lower, x - radius),
+            np.where(upper < np.inf, upper, x + radius),
         )
         random = np.random.default_rng([self._search.seed, block, solves])
         return list(random.uniform(low, high, (self._search.starts - 1, len(x))))

@@ -16,7 +16,7 @@ from pyomo_decomp.algebra.kernels import Arrays, bound
 
 _MAX_STEPS = 8
 # An error this many times the first one means that the solution has moved too far.
-_LOST = 100.0
+_DIVERGENCE = 100.0
 # The factorisation does not pivot. The next step corrects for this shift of the diagonal.
 _SHIFT = 1e-9
 _RIGID = 1e30
@@ -70,34 +70,34 @@ class Tracker:
             for step in range(_MAX_STEPS + 1):
                 for _, evaluate in self._first_order:
                     evaluate()
-                z[held] = -self._pull()[held]
-                # A limit is let go once its multiplier pulls the wrong way.
+                z[held] = -self._lagrangian_gradient()[held]
+                # A limit is let go once its multiplier has the wrong sign.
                 released = (side * multipliers < 0) & (lower < upper)
-                wish = values + multipliers * ~released
-                side = np.sign(wish - wish.clip(lower, upper)) * ~released
+                shifted = values + multipliers * ~released
+                side = np.sign(shifted - shifted.clip(lower, upper)) * ~released
                 active = (side != 0) | (lower == upper)
                 multipliers *= active
-                miss = np.where(active, wish, values).clip(lower, upper) - values
-                pull = self._pull()
+                residual = np.where(active, shifted, values).clip(lower, upper) - values
+                gradient = self._lagrangian_gradient()
                 size = max(1.0, largest(self._gradient) / 100)
-                error = largest(np.concatenate([(pull + z) / size, miss]))
+                error = largest(np.concatenate([(gradient + z) / size, residual]))
                 if step and error <= self._tol:
                     return {"x": x.copy(), "lam_x": z.copy(), "lam_g": y.copy()}, step + 1
                 if not error < limit or step == _MAX_STEPS or self._expired():
                     break
-                limit, held = limit if step else _LOST * max(error, self._tol), active[:n]
+                limit, held = limit if step else _DIVERGENCE * max(error, self._tol), active[:n]
                 if not self._factor(active):
                     break
-                miss[:n] = np.where(held, _RIGID * miss[:n], -pull)
-                move = self._factors.solve(miss)
+                residual[:n] = np.where(held, _RIGID * residual[:n], -gradient)
+                move = self._factors.solve(residual)
                 y += move[n:] * active[n:]
                 # A variable that overshoots stops at its bound, and is held there next time.
-                aim = x + move[:n]
-                x[:] = aim.clip(lower[:n], upper[:n])
-                z[:] = aim - x
+                unclipped = x + move[:n]
+                x[:] = unclipped.clip(lower[:n], upper[:n])
+                z[:] = unclipped - x
         return None, step + 1
 
-    def _pull(self) -> Floats:
+    def _lagrangian_gradient(self) -> Floats:
         """The Lagrangian's gradient, without the bound multipliers."""
         y = self._multipliers[self._n :]
         return self._gradient + sum_by(self._column, self._slopes * y[self._row], self._n)

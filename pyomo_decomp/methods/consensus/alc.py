@@ -6,15 +6,22 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_decomp.algebra.arrays import Floats, largest, relation
-from pyomo_decomp.methods.base import Run, SearchingMethod, Setting
-from pyomo_decomp.methods.consensus.copies import Consistency
-from pyomo_decomp.methods.consensus.run import ExchangeRun
+from pyomo_decomp.methods.consensus.balancing import Balancing
+from pyomo_decomp.methods.consensus.blocks import Blocks
+from pyomo_decomp.methods.consensus.coordinator import (
+    Coordinator,
+    Iteration,
+    Published,
+    consistency_error,
+)
+from pyomo_decomp.methods.consensus.links import Consistency, Links, LinkTerms
+from pyomo_decomp.methods.consensus.run import ConsensusMethod
+from pyomo_decomp.methods.consensus.state import Variables
 from pyomo_decomp.structure.incidence import colouring
-from pyomo_decomp.subproblems.sweep import Sweeper
 
 
 @dataclass(frozen=True, kw_only=True)
-class ALC(SearchingMethod):
+class ALC(ConsensusMethod):
     """Augmented Lagrangian coordination, as Xu, Fadel, Wiecek and Guarneri compare against.
 
     With c the inconsistencies, each block adds v.c + |w*c|^2 to its objective. After each inner
@@ -51,86 +58,87 @@ class ALC(SearchingMethod):
         self._require_range("w", "beta")
         self._require_range("gamma", at_most=1)
 
-    def begin(self, setting: Setting) -> Run:
-        return (Centralised if self.form == "centralised" else _Distributed)(self, setting)
+    def published_form(self, links: Links, tol: float) -> Coordinator:
+        iteration = self._iteration(links, tol)
+        control = Published(iteration, 2 * self.w**2, self._grown, consistency_error, tol)
+        return Coordinator(iteration, control)
+
+    def safeguarded_form(self, links: Links, tol: float) -> Coordinator:
+        iteration = self._iteration(links, tol)
+        return Coordinator(iteration, Balancing(iteration, 2 * self.w**2, self.starts, tol))
+
+    def _iteration(self, links: Links, tol: float) -> Iteration:
+        form = Centralised if self.form == "centralised" else _Distributed
+        return form(links, self.inner, tol)
+
+    def _grown(self, penalty: Floats, gap: Floats, previous: Floats) -> Floats:
+        slow = np.abs(gap) > self.gamma * np.abs(previous)
+        return penalty * np.where(slow, self.beta**2, 1.0)
 
 
-class _Coordination(ExchangeRun):
-    def __init__(self, method: ALC, setting: Setting) -> None:
-        super().__init__(method, setting)
-        self.method, self.nested = method, method.inner != "admom"
+class _MethodOfMultipliers(Iteration):
+    def __init__(self, links: Links, inner: str, tol: float) -> None:
+        self.links, self.nested = links, inner != "admom"
+        self._inner, self._tol = inner, tol
 
-    def close_inner_loop(self, moved: Floats, gap: Floats) -> None:
+    def close_inner_loop(self, now: Variables, moved: Floats, gap: Floats) -> None:
         """Update the multipliers, if the inner loop is done."""
-        state, tol = self.state, self.setting.tol
-        enough = {"admom": np.inf, "inmom": max(largest(gap) / 10, tol / 100), "enmom": tol / 100}
-        if largest(moved) <= enough[self.method.inner]:
-            state.multipliers = state.multipliers + state.penalty * gap
-
-    def adapt(self, gap: Floats, previous: Floats) -> None:
-        slow = np.abs(gap) > self.method.gamma * np.abs(previous)
-        self.state.penalty = self.state.penalty * np.where(slow, self.method.beta**2, 1.0)
+        tight = self._tol / 100
+        enough = {"admom": np.inf, "inmom": max(largest(gap) / 10, tight), "enmom": tight}
+        if largest(moved) <= enough[self._inner]:
+            now.multipliers = now.multipliers + now.penalty * gap
 
 
-class Centralised(_Coordination):
+class Centralised(_MethodOfMultipliers):
     """The values are the master's targets, one for each link."""
 
-    def __init__(self, method: ALC, setting: Setting) -> None:
-        super().__init__(method, setting)
-        copies = self.copies
-        self.value_tie = self.multiplier_tie = copies.tie
-        targets = copies.project(self.formulation.start[copies.link], np.ones(len(copies.link)))
-        self.initialise(targets, copies.known_multipliers(), 2 * method.w**2)
+    def __init__(self, links: Links, inner: str, tol: float) -> None:
+        super().__init__(links, inner, tol)
+        self.value_quantity = self.multiplier_quantity = links.quantity
 
-    def prescribe(self, columns: Floats) -> None:
-        self.copies.prescribe(
-            columns, self.state.multipliers, self.state.values, self.state.penalty
-        )
+    def first(self) -> tuple[Floats, Floats]:
+        links = self.links
+        return links.project(links.start, np.ones(len(links))), links.multipliers
 
-    def sweep(self, sweeper: Sweeper) -> Floats:
-        state, previous = self.state, self.state.values
-        self.prescribe(state.point.values)
-        sweeper.sweep(state.point)
-        links = state.point.values[self.copies.link]
-        state.values = self.copies.project(links + state.multipliers / state.penalty, state.penalty)
-        self.close_inner_loop(state.values - previous, links - state.values)
-        return links - state.values
+    def link_terms(self, now: Variables) -> LinkTerms:
+        return LinkTerms(now.multipliers, now.values, now.penalty)
+
+    def sweep(self, now: Variables, blocks: Blocks) -> Floats:
+        previous, copies = now.values, blocks.solve(self.link_terms(now))
+        now.values = self.links.project(copies + now.multipliers / now.penalty, now.penalty)
+        self.close_inner_loop(now, now.values - previous, copies - now.values)
+        return copies - now.values
 
 
-class _Distributed(_Coordination):
+class _Distributed(_MethodOfMultipliers):
     """The values are the links themselves, and there is a multiplier for each consistency row."""
 
-    def __init__(self, method: ALC, setting: Setting) -> None:
-        super().__init__(method, setting)
-        copies = self.copies
-        self._rows = rows = Consistency(copies)
-        self.value_tie, self.multiplier_tie = copies.tie, rows.tie
-        shape = len(setting.partition), len(rows.tie)
-        self.stages = colouring(sp.csr_array(relation(copies.block[rows.link], rows.row, shape)))
-        self.initialise(
-            self.formulation.start[copies.link],
-            rows.multipliers_for(copies.known_multipliers()),
-            2 * method.w**2,
-        )
+    def __init__(self, links: Links, inner: str, tol: float) -> None:
+        super().__init__(links, inner, tol)
+        self._rows = rows = Consistency(links)
+        self.value_quantity, self.multiplier_quantity = links.quantity, rows.quantity
+        uses = relation(links.block[rows.link], rows.row, (links.n_blocks, len(rows)))
+        self.stages = stages = colouring(sp.csr_array(uses))
+        self._link_stage = stages[links.block]
 
-    def _gap(self) -> Floats:
+    def first(self) -> tuple[Floats, Floats]:
+        return self.links.start, self._rows.multipliers_for(self.links.multipliers)
+
+    def _gap(self, now: Variables) -> Floats:
         """The inconsistencies, with each inequality's slack at its best value."""
-        rows, state = self._rows, self.state
-        totals = rows.by_row(rows.sign * state.values[rows.link])
-        return totals - rows.clip(totals + state.multipliers / state.penalty)
+        totals = self._rows.by_row(self._rows.entries(now.values))
+        return totals - self._rows.clip(totals + now.multipliers / now.penalty)
 
-    def prescribe(self, columns: Floats) -> None:
-        rows, state = self._rows, self.state
-        target = rows.sign * state.values[rows.link] - self._gap()[rows.row]
-        rows.prescribe(columns, state.multipliers[rows.row], target, state.penalty[rows.row])
+    def link_terms(self, now: Variables) -> LinkTerms:
+        rows = self._rows
+        target = rows.entries(now.values) - self._gap(now)[rows.row]
+        return rows.link_terms(now.multipliers, target, now.penalty)
 
-    def sweep(self, sweeper: Sweeper) -> Floats:
-        state, previous = self.state, self.state.values
-        for stage in sweeper.stages:
-            self.prescribe(state.point.values)
-            sweeper.solve(stage, state.point)
-            solved = np.isin(self.copies.block, np.concatenate([batch.blocks for batch in stage]))
-            state.values = np.where(solved, state.point.values[self.copies.link], state.values)
-        gap = self._gap()
-        self.close_inner_loop(state.values - previous, gap)
+    def sweep(self, now: Variables, blocks: Blocks) -> Floats:
+        previous = now.values
+        for stage in range(self._link_stage.max(initial=0) + 1):
+            copies = blocks.solve(self.link_terms(now), stage)
+            now.values = np.where(self._link_stage == stage, copies, now.values)
+        gap = self._gap(now)
+        self.close_inner_loop(now, now.values - previous, gap)
         return gap

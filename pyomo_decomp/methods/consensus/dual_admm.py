@@ -4,16 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, largest
-from pyomo_decomp.methods.base import Run, SearchingMethod, Setting
-from pyomo_decomp.methods.consensus.copies import Consistency
-from pyomo_decomp.methods.consensus.run import ExchangeRun
-from pyomo_decomp.methods.consensus.safeguards import Exchange
-from pyomo_decomp.subproblems.sweep import Sweeper
+from pyomo_decomp.algebra.arrays import Floats, Ints, largest
+from pyomo_decomp.methods.consensus.balancing import Balancing
+from pyomo_decomp.methods.consensus.blocks import Blocks
+from pyomo_decomp.methods.consensus.coordinator import (
+    Coordinator,
+    Iteration,
+    Published,
+    consistency_error,
+)
+from pyomo_decomp.methods.consensus.links import Consistency, Links, LinkTerms
+from pyomo_decomp.methods.consensus.run import ConsensusMethod
+from pyomo_decomp.methods.consensus.state import Variables
 
 
 @dataclass(frozen=True, kw_only=True)
-class DualADMM(SearchingMethod):
+class DualADMM(ConsensusMethod):
     """Xu, Fadel, Wiecek and Guarneri's parallel method, equations (24) to (27).
 
     Each block keeps a copy z of the consistency multipliers v, and the blocks run in parallel.
@@ -39,58 +45,64 @@ class DualADMM(SearchingMethod):
         self._require_range("rho")
         self._require_range("beta", at_most=1)
 
-    def begin(self, setting: Setting) -> Run:
-        return _DualRun(self, setting)
+    def published_form(self, links: Links, tol: float) -> Coordinator:
+        rows = Consistency(links)
+        iteration = _DualIteration(links, rows, links.n_blocks, 0 * links.start, self.beta)
+        control = Published(iteration, 1 / self.rho, self._scheduled, consistency_error, tol)
+        return Coordinator(iteration, control)
 
-
-class _DualRun(ExchangeRun):
-    """The values are -p: one for each entry of the selection matrices, then one for each row's
-    right-hand side. The penalty is 1 / rho."""
-
-    def __init__(self, method: DualADMM, setting: Setting) -> None:
-        super().__init__(method, setting)
-        self.method = method
-        self._rows = rows = Consistency(self.copies)
-        self._row = np.concatenate([rows.row, np.arange(len(rows.tie))])
-        self.value_tie, self.multiplier_tie = rows.tie[self._row], rows.tie
+    def safeguarded_form(self, links: Links, tol: float) -> Coordinator:
         # Equation (24) averages over all blocks. One that is absent from a row has p = 0 and
-        # z = v there, and only shortens the step, so the safeguarded form leaves it out.
-        present = np.bincount(rows.row, minlength=len(rows.tie))
-        self._parties = rows.has_slack + (present if method.safeguarded else len(setting.partition))
-        entries = (
-            rows.sign * self.formulation.start[self.copies.link][rows.link] * method.safeguarded
-        )
-        values = np.concatenate([entries, -rows.clip(rows.by_row(entries))])
-        self.initialise(
-            values, rows.multipliers_for(self.copies.known_multipliers()), 1 / method.rho
-        )
+        # z = v there, and only shortens the step, so it is left out.
+        rows = Consistency(links)
+        present = np.bincount(rows.row, minlength=len(rows))
+        iteration = _DualIteration(links, rows, present, links.start, 1.0)
+        return Coordinator(iteration, Balancing(iteration, 1 / self.rho, self.starts, tol))
+
+    def _scheduled(self, penalty: Floats, gap: Floats, previous: Floats) -> Floats:
+        return penalty / self.beta
+
+
+class _DualIteration(Iteration):
+    """The values are -p: one for each entry of the selection matrices, then one for each row's
+    right-hand side. The penalty is 1 / rho.
+
+    Equation (24) averages each row over `averaged` blocks, and takes the next round's rho, which is
+    `beta` times this one's.
+    """
+
+    def __init__(
+        self, links: Links, rows: Consistency, averaged: Ints | int, start: Floats, beta: float
+    ) -> None:
+        self.links, self._rows, self._start, self._beta = links, rows, start, beta
+        self._row = np.concatenate([rows.row, np.arange(len(rows))])
+        self.value_quantity, self.multiplier_quantity = rows.quantity[self._row], rows.quantity
+        self._averaged = rows.has_slack + averaged
         self._disagreement = 0.0
 
-    def prescribe(self, columns: Floats) -> None:
-        rows, state = self._rows, self.state
-        targets = state.values[: len(rows.row)]
-        rows.prescribe(columns, state.multipliers[rows.row], targets, state.penalty[rows.row])
+    def first(self) -> tuple[Floats, Floats]:
+        rows, entries = self._rows, self._rows.entries(self._start)
+        values = np.concatenate([entries, -rows.clip(rows.by_row(entries))])
+        return values, rows.multipliers_for(self.links.multipliers)
 
-    def sweep(self, sweeper: Sweeper) -> Floats:
-        rows, state, v, penalty = self._rows, self.state, self.state.multipliers, self.state.penalty
-        self.prescribe(state.point.values)
-        sweeper.sweep(state.point)  # (25)
-        entries = rows.sign * state.point.values[self.copies.link][rows.link]
-        slack = rows.clip(v / penalty - state.values[len(entries) :])
+    def link_terms(self, now: Variables) -> LinkTerms:
+        rows = self._rows
+        return rows.link_terms(now.multipliers, now.values[: len(rows.row)], now.penalty)
+
+    def sweep(self, now: Variables, blocks: Blocks) -> Floats:
+        rows, v, penalty = self._rows, now.multipliers, now.penalty
+        entries = rows.entries(blocks.solve(self.link_terms(now)))  # (25)
+        slack = rows.clip(v / penalty - now.values[len(entries) :])
         selected = np.concatenate([entries, -slack])
-        z_minus_v = penalty[self._row] * (selected - state.values)  # (26)
-        state.values = selected  # (27) gives p = -S y
+        z_minus_v = penalty[self._row] * (selected - now.values)  # (26)
+        now.values = selected  # (27) gives p = -S y
         gap = rows.by_row(entries) - slack
-        next_penalty = penalty if self.method.safeguarded else penalty / self.method.beta
-        pull = np.bincount(self._row, z_minus_v, len(v)) + next_penalty * gap
-        state.multipliers = v + pull / self._parties  # (24)
+        total = np.bincount(self._row, z_minus_v, len(v)) + penalty / self._beta * gap
+        now.multipliers = v + total / self._averaged  # (24)
         self._disagreement = largest(z_minus_v)
         return gap
 
-    def adapt(self, gap: Floats, previous: Floats) -> None:
-        self.state.penalty = self.state.penalty / self.method.beta
-
-    def dual_residual(self, before: Exchange) -> float:
+    def dual_residual(self, before: Variables, now: Variables) -> float:
         return self._disagreement
 
     def verdict(self) -> str:

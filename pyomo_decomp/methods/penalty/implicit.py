@@ -132,8 +132,8 @@ class ImplicitBlock(Colour):
         both, equations, size = self._explicit.variables, self.system.equations, len(self.variables)
         gradient = np.zeros(len(x))
         gradient[both] = self._explicit.gradient(x)
-        bending = equations.hessian(x, self.system.multipliers(x, gradient))
-        half = sp.csr_array((bending, equations.hessian_entries), (len(x),) * 2)[both][:, both]
+        curvature = equations.hessian(x, self.system.multipliers(x, gradient))
+        half = sp.csr_array((curvature, equations.hessian_entries), (len(x),) * 2)[both][:, both]
         half, basis = half + self._explicit.hessian(x), self._basis(x)
         reduced = basis.T @ ((half + half.T - sp.diags_array(half.diagonal())) @ basis)
         below = np.tril_indices(size)

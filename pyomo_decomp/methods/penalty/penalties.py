@@ -1,6 +1,7 @@
 """The penalty family, after Roh (2015): SDMP's loops with other penalty terms."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from pyomo_decomp.algebra.arrays import Floats, Ints, largest
 from pyomo_decomp.algebra.shapes import traced
 from pyomo_decomp.errors import ModelError
 from pyomo_decomp.methods.base import Run, SearchingMethod, Setting
+from pyomo_decomp.methods.penalty.inner_loop import Inexact, InnerLoop, ToTolerance
 from pyomo_decomp.methods.penalty.run import RelaxationRun
 from pyomo_decomp.methods.penalty.sdmp import SDMP, MultiplierRun
 
@@ -26,13 +28,8 @@ class Multiplier(SDMP):
 
     r_max: float = 1e6
 
-    def begin(self, setting: Setting) -> Run:
-        return _Capped(self, setting)
-
-
-class _Capped(MultiplierRun):
-    def published_rule(self, values: Floats, multiplier_change: float) -> str:
-        settled = multiplier_change < self.setting.tol
+    def stopping_rule(self, run: MultiplierRun, values: Floats, multiplier_change: float) -> str:
+        settled = multiplier_change < run.setting.tol
         return "The multipliers have settled, which ends the method." if settled else ""
 
 
@@ -64,9 +61,11 @@ class ExteriorPenalty(SearchingMethod):
         self._require_range("c", above=1)
 
     def begin(self, setting: Setting) -> Run:
-        if self.norm == "quadratic":
-            return _Quadratic(self, setting)
-        return (_Absolute if self.norm == "l1" else _Descent)(self, setting)
+        run = {"quadratic": _Quadratic, "l1": _Absolute, "max": _Descent}[self.norm]
+        if self.safeguarded:
+            # A tighter goal leaves room for the objective to be accurate too.
+            return run(self, setting, _Rules(Inexact(), setting.tol / 1000, True, 1))
+        return run(self, setting, _Rules(ToTolerance(), setting.tol))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,7 +102,20 @@ class InteriorPenalty(SearchingMethod):
                     "penalty needs inequalities and a strictly feasible start; otherwise use "
                     "method='multiplier'."
                 )
-        return _InverseBarrier(self, setting)
+        if self.safeguarded:
+            goal = setting.tol * (min(1.0, setting.objective_size) / 100)
+            return _InverseBarrier(self, setting, _Rules(Inexact(), goal, True))
+        return _InverseBarrier(self, setting, _Rules(ToTolerance(), setting.tol))
+
+
+class _Rules(NamedTuple):
+    """A run ends once its violation or barrier term is below `goal`, after an inner loop of at
+    most `last_sweeps`. With `richardson`, the minimisers are extrapolated to the limit of r."""
+
+    loop: InnerLoop
+    goal: float
+    richardson: bool = False
+    last_sweeps: float = np.inf
 
 
 def _squared(violation: Floats, penalty: Floats) -> Floats:
@@ -128,9 +140,11 @@ class _PenaltyRun(RelaxationRun):
     # The minimisers approach the solution as r to this power, if they follow a smooth path.
     order = 0.0
 
-    def __init__(self, method: ExteriorPenalty | InteriorPenalty, setting: Setting) -> None:
-        self.method = method
-        super().__init__(method, replace(setting, multipliers=None), method.r)
+    def __init__(
+        self, method: ExteriorPenalty | InteriorPenalty, setting: Setting, rules: _Rules
+    ) -> None:
+        self.method, self._rules = method, rules
+        super().__init__(method, replace(setting, multipliers=None), method.r, rules.loop)
 
     def _strength(self, rows: Ints | slice) -> Floats:
         return (
@@ -147,7 +161,7 @@ class _PenaltyRun(RelaxationRun):
         """Richardson extrapolation along the path, long before r makes the blocks crawl."""
         state, here = self.state, x.copy()
         previous, state.minimiser = state.minimiser, here
-        if not (self.method.safeguarded and self.order and len(previous)):
+        if not (self._rules.richardson and self.order and len(previous)):
             return here
         ratio = self.method.c**self.order
         x[:] = min(
@@ -163,11 +177,9 @@ class _PenaltyRun(RelaxationRun):
 
     def update(self, values: Floats, estimate: Floats) -> None:
         state = self.state
-        # The safeguarded form leaves room for the objective to be accurate too.
-        enough = self.setting.tol / (1000 if self.method.safeguarded else 1)
-        if largest(self.problem.excess(values)) <= enough:
+        if largest(self.problem.excess(values)) <= self._rules.goal:
             kink = "" if self.smooth else " The blocks may have stopped at a kink of the penalty."
-            if not self.method.safeguarded or state.sweeps == 1:
+            if state.sweeps <= self._rules.last_sweeps:
                 state.verdict = (
                     f"The violation is below the tolerance, which ends the method.{kink}"
                 )
@@ -260,19 +272,16 @@ class _InverseBarrier(_PenaltyRun):
 
     def penalty(self, values: Floats, rows: Ints | slice) -> tuple[Floats, Floats, Floats]:
         r = self._strength(rows)
-        room = np.array(
+        distance = np.array(
             [self.problem.row_upper[rows] - values, values - self.problem.row_lower[rows]]
         )
         with np.errstate(divide="ignore"):
-            up, down = 1 / np.where(r > 0, room.clip(min=0), np.inf)
+            up, down = 1 / np.where(r > 0, distance.clip(min=0), np.inf)
         return r * (up + down), r * (up**2 - down**2), 2 * r * (up**3 + down**3)
 
     def update(self, values: Floats, estimate: Floats) -> None:
         state = self.state
         barrier = float(self.penalty(values, slice(None))[0].sum())
-        enough = self.setting.tol * (
-            min(1.0, self.objective_size) / 100 if self.method.safeguarded else 1
-        )
-        if barrier <= enough or state.r < 1e-24:
+        if barrier <= self._rules.goal or state.r < 1e-24:
             state.verdict = "The barrier term is below the tolerance, which ends the method."
         state.r, state.multipliers = state.r / self.method.c, estimate

@@ -13,34 +13,29 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pyomo_decomp.algebra.anderson import Anderson
-from pyomo_decomp.algebra.arrays import Floats, Ints, entry_rows, largest, max_by
+from pyomo_decomp.algebra.arrays import Floats, Ints, largest
 from pyomo_decomp.methods.base import Iterate, Rounds, Run, SearchingMethod, Setting
 from pyomo_decomp.methods.penalty.implicit import StateSystem, implicit_blocks
+from pyomo_decomp.methods.penalty.inner_loop import InnerLoop
 from pyomo_decomp.methods.sdm.descent import (
     NewtonDescent,
-    accelerated,
     colours,
     line_searches,
     projected,
 )
 from pyomo_decomp.methods.sdm.method import first_probe, spent
-from pyomo_decomp.status import Status, Stop
+from pyomo_decomp.status import Stop
 from pyomo_decomp.subproblems.formulation import Formulation
 from pyomo_decomp.subproblems.sweep import (
-    MAX_STIFFENINGS,
-    STIFFENING,
     Point,
     Resources,
     Sweeper,
-    could_be_too_soft,
     gauss_seidel_stages,
 )
 
 _SEARCH_SWEEPS = 3
-# A violation that this many outer steps do not reduce is taken for infeasibility.
-_FUTILE_STEPS = 12
-# An inner loop that multiplies the scaled violation by this much has too weak a penalty.
-_BLOW_UP = 1e3
+# A sweep that moves no variable by more than this part of its size has only rounded.
+_NO_MOVE = 1e-12
 
 
 @dataclass
@@ -52,7 +47,7 @@ class Relaxed:
     anchor: Floats
     sweeps: int = 0
     violation: float = np.inf
-    mark_violation: float = np.inf
+    reference_violation: float = field(default=np.inf, metadata={"stored_as": "mark_violation"})
     futile_steps: int = 0
     exhausted: bool = False
     stiffenings: int = 0
@@ -75,10 +70,12 @@ class RelaxationRun(Run):
         method: SearchingMethod,
         setting: Setting,
         r: float,
+        loop: InnerLoop,
         inner: str = "blocks",
         system: StateSystem | None = None,
     ) -> None:
         self.setting, self._method, self._inner, self._system = setting, method, inner, system
+        self._loop = loop
         n, owner, start = setting.problem.n_variables, setting.partition.owner, setting.start.copy()
         self.formulation = formulation = Formulation.of(
             setting.problem, setting.scaling, start, len(setting.partition)
@@ -90,15 +87,7 @@ class RelaxationRun(Run):
 
         self.relaxed = np.flatnonzero(np.diff(problem.rows.pattern.indptr))
         self.relaxed = np.setdiff1d(self.relaxed, system.rows) if system else self.relaxed
-        jacobian = problem.rows.jacobian(start)
-        reach = max_by(
-            entry_rows(jacobian), jacobian.data * setting.sizes[jacobian.indices], problem.n_rows
-        )
-        # With these units, a penalty of one weighs each row about as much as the objective.
-        self.row_size = (
-            np.where(reach > 0, reach, 1.0) if method.safeguarded else np.ones(problem.n_rows)
-        )
-        self.objective_size = setting.objective_size if method.safeguarded else 1.0
+        self.objective_size, self.row_size = loop.units(setting, problem, start)
         self.weight = np.zeros(problem.n_rows)
         self.weight[self.relaxed] = 1.0
 
@@ -172,64 +161,33 @@ class RelaxationRun(Run):
         return largest(self.weight * self.problem.excess(values) / self.row_size)
 
     def rounds(self, resources: Resources) -> Rounds:
-        state, setting = self.state, self.setting
+        state, setting, loop = self.state, self.setting, self._loop
         x, sweep = state.point.values[: setting.problem.n_variables], self._sweeper(resources)
         while not state.verdict:
-            r = state.r
+            r, before = state.r, x.copy()
             try:
-                moved = self._descend(sweep, x)
-            except Stop as stop:
-                if not (self._may_stiffen() and could_be_too_soft(stop)):
-                    raise
-                x[:], state.r, state.sweeps = state.anchor, STIFFENING * r, 0
-                state.stiffenings += 1
-                state.anderson.forget()
+                sweep(x)
+                moved = largest((x - before) / setting.sizes)
+                loop.after_sweep(self, before, x)
+            except Stop as failure:
+                loop.recover(self, x, failure)
                 yield Iterate(x.copy(), None, np.inf, np.inf, r)
                 continue
             state.sweeps += 1
-            values = self.problem.rows.values(x)
+            values, reported = self.problem.rows.values(x), x.copy()
             estimate, gradient = self._stationarity(x, values)
-            reported, y = (
-                x.copy(),
-                estimate[: setting.problem.n_rows] if self.exact_multipliers else None,
-            )
+            y = estimate[: setting.problem.n_rows] if self.exact_multipliers else None
             minimised = self._inner_loop_done(x, estimate, gradient, moved)
-            if minimised or (
-                self._method.safeguarded
-                and len(self.relaxed)
-                and state.sweeps >= self.max_inner_sweeps
-            ):
+            if minimised or loop.exhausted(self):
                 state.exhausted = not minimised
                 self.update(values, estimate)
                 reported = self.limit(x)
                 state.sweeps, state.anchor = 0, x.copy()
                 state.anderson.forget()
             yield Iterate(reported, y, largest(self.problem.excess(values)), largest(gradient), r)
-            if minimised and self._method.safeguarded:
-                self._watch_feasibility(self.scaled_violation(values))
+            if minimised:
+                loop.after_minimum(self, values)
         return state.verdict
-
-    def _may_stiffen(self) -> bool:
-        return (
-            self._method.safeguarded
-            and len(self.relaxed) > 0
-            and self.state.stiffenings < MAX_STIFFENINGS
-        )
-
-    def _descend(self, sweep: Callable[[Floats], None], x: Floats) -> float:
-        """One sweep, extrapolated if safeguarded. Returns how far the sweep itself moved."""
-        before, sizes = x.copy(), self.setting.sizes
-        sweep(x)
-        moved = largest((x - before) / sizes)
-        if self._method.safeguarded:
-            x[:] = accelerated(self.state.anderson, before, x.copy(), sizes, self.settle)
-        if self._may_stiffen():
-            was, now = (
-                self.scaled_violation(self.problem.rows.values(p)) for p in (self.state.anchor, x)
-            )
-            if not now <= _BLOW_UP * (1 + was):
-                raise Stop(Status.diverged, "The penalised objective is unbounded.")
-        return moved
 
     def _sweeper(self, resources: Resources) -> Callable[[Floats], None]:
         state, problem, owner = self.state, self.problem, self.setting.partition.owner
@@ -294,24 +252,6 @@ class RelaxationRun(Run):
         return estimate, projected(gradient, x, problem.lower + near, problem.upper - near)
 
     def _inner_loop_done(self, x: Floats, estimate: Floats, gradient: Floats, moved: float) -> bool:
-        state = self.state
-        if moved <= (1e-12 if self.smooth else self.setting.tol / 100):
-            return True
-        if not self._method.safeguarded:
-            return self.smooth and float(np.linalg.norm(gradient)) <= self.inner_tolerance()  # (9)
-        if not len(self.relaxed):
-            return False
-        # Enough, once the inner error is small beside what the outer step will change.
-        change = self.problem.rows.gradient(x, self.weight * (estimate - state.multipliers))
-        sizes = self.setting.sizes
-        enough = 0.1 if self.exact_multipliers else 1e-7
-        return self.smooth and largest(gradient * sizes) <= enough * largest(change * sizes)
-
-    def _watch_feasibility(self, violation: float) -> None:
-        state = self.state
-        if violation < 0.9 * state.mark_violation or violation < 10 * self.setting.tol:
-            state.mark_violation, state.futile_steps = violation, 0
-            return
-        state.futile_steps += 1
-        if state.futile_steps > _FUTILE_STEPS and self.smooth:
-            raise Stop(Status.infeasible, "The violation does not fall, however large the penalty.")
+        if not self.smooth:
+            return moved <= self.setting.tol / 100
+        return moved <= _NO_MOVE or self._loop.minimised(self, x, estimate, gradient)

@@ -1,5 +1,6 @@
 """The space-decomposition multiplier method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from pyomo_decomp.algebra.shapes import traced
 from pyomo_decomp.errors import ModelError
 from pyomo_decomp.methods.base import Run, SearchingMethod, Setting
 from pyomo_decomp.methods.penalty.implicit import find_states
+from pyomo_decomp.methods.penalty.inner_loop import Inexact, InnerLoop, ToTolerance
 from pyomo_decomp.methods.penalty.run import RelaxationRun
 from pyomo_decomp.read.selection import entries, name_of
 
@@ -53,7 +55,9 @@ class SDMP(SearchingMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._require_range("r", "r_max", "ks_rho", *(["inner_tol"] * (self.inner_tol is not None)))
+        self._require_range("r", "r_max", "ks_rho")
+        if self.inner_tol is not None:
+            self._require_range("inner_tol")
         self._require_range("c", above=1)
         self._require_choice("violation", "max", "cumulative")
         self._require_choice("inner", "blocks", "sdm", "sdm-direct", "sdm-hybrid")
@@ -62,7 +66,46 @@ class SDMP(SearchingMethod):
             object.__setattr__(self, "states", names)
 
     def begin(self, setting: Setting) -> Run:
-        return MultiplierRun(self, setting)
+        if self.safeguarded:
+            return MultiplierRun(self, setting, Inexact(), _adaptive_growth, _never)
+        return MultiplierRun(self, setting, ToTolerance(), _constant_growth, self.stopping_rule)
+
+    def stopping_rule(self, run: "MultiplierRun", values: Floats, multiplier_change: float) -> str:
+        """Equation (11). Returns a sentence if the published form ends here."""
+        problem, tol = run.problem, run.setting.tol
+        largest_violation = measure = largest(problem.excess(values))
+        if self.violation == "cumulative" and len(values):
+            sides = np.concatenate([values - problem.row_upper, problem.row_lower - values])
+            measure = float(logsumexp(self.ks_rho * sides)) / self.ks_rho
+        if measure <= tol:
+            return "The violation is below the tolerance, which ends the method."
+        if largest_violation <= tol and run.state.violation <= tol:
+            return (
+                "The point is feasible, but the cumulative measure cannot fall below "
+                f"{measure:.3g}."
+            )
+        if run.state.r >= self.r_max:
+            return "The penalty has reached r_max."
+        return ""
+
+
+def _never(run: "MultiplierRun", values: Floats, multiplier_change: float) -> str:
+    return ""
+
+
+def _constant_growth(run: "MultiplierRun", violation: float) -> float:
+    return run.method.c
+
+
+def _adaptive_growth(run: "MultiplierRun", violation: float) -> float:
+    """The penalty grows only while the violation falls slowly."""
+    state, c = run.state, run.method.c
+    if state.exhausted or violation < 1e-3 * run.setting.tol:
+        return 1.0
+    if violation > 0.5 * state.violation:
+        return c if violation < 0.9 * state.violation else c**2
+    # The inner loop is the slow one, and a smaller penalty eases it.
+    return 1 / c if state.sweeps > 10 and violation < 0.1 * state.violation else 1.0
 
 
 def _augmented(residual: Floats, multiplier: Floats, penalty: Floats) -> Floats:
@@ -72,7 +115,15 @@ def _augmented(residual: Floats, multiplier: Floats, penalty: Floats) -> Floats:
 class MultiplierRun(RelaxationRun):
     """A free residual in each row does the work of the max in (15), and is smooth."""
 
-    def __init__(self, method: SDMP, setting: Setting) -> None:
+    def __init__(
+        self,
+        method: SDMP,
+        setting: Setting,
+        loop: InnerLoop,
+        growth: Callable[["MultiplierRun", float], float],
+        stopping_rule: Callable[["MultiplierRun", Floats, float], str],
+    ) -> None:
+        self._growth, self._stopping_rule = growth, stopping_rule
         problem, self.method = setting.problem, method
         for row in np.flatnonzero(problem.row_lower == problem.row_upper)[:1]:
             if method.violation == "cumulative":
@@ -82,7 +133,7 @@ class MultiplierRun(RelaxationRun):
                     "violation='max'."
                 )
         system = None if method.states is None else find_states(setting.reading, method.states)
-        super().__init__(method, setting, method.r, method.inner, system)
+        super().__init__(method, setting, method.r, loop, method.inner, system)
 
     def formulate(self) -> None:
         self._unit = self.objective_size / self.row_size**2
@@ -118,36 +169,7 @@ class MultiplierRun(RelaxationRun):
         violation = largest(self._residual(values, slice(None))[0] / self.row_size)
         change = largest(self.weight * estimate - state.multipliers)
         # (22) and (23), with the r that the inner loop used.
-        state.multipliers, growth = self.weight * estimate, method.c
-        if not method.safeguarded:
-            state.verdict = self.published_rule(values, change)
-        elif state.exhausted:
-            growth = 1.0
-        elif violation > 0.5 * state.violation:
-            growth = method.c if violation < 0.9 * state.violation else method.c**2
-        else:
-            # The inner loop is the slow one, and a smaller penalty eases it.
-            growth = (
-                1 / method.c if state.sweeps > 10 and violation < 0.1 * state.violation else 1.0
-            )
-        if method.safeguarded and violation < 1e-3 * self.setting.tol:
-            growth = 1.0
-        state.r, state.violation = min(growth * state.r, method.r_max), violation
-
-    def published_rule(self, values: Floats, multiplier_change: float) -> str:
-        """Equation (11)."""
-        problem, method, tol = self.problem, self.method, self.setting.tol
-        largest_violation = measure = largest(problem.excess(values))
-        if method.violation == "cumulative" and len(values):
-            sides = np.concatenate([values - problem.row_upper, problem.row_lower - values])
-            measure = float(logsumexp(method.ks_rho * sides)) / method.ks_rho
-        if measure <= tol:
-            return "The violation is below the tolerance, which ends the method."
-        if largest_violation <= tol and self.state.violation <= tol:
-            return (
-                "The point is feasible, but the cumulative measure cannot fall below "
-                f"{measure:.3g}."
-            )
-        if self.state.r >= method.r_max:
-            return "The penalty has reached r_max."
-        return ""
+        state.multipliers = self.weight * estimate
+        state.verdict = self._stopping_rule(self, values, change)
+        state.r = min(self._growth(self, violation) * state.r, method.r_max)
+        state.violation = violation
