@@ -1,13 +1,9 @@
 """Benzene and toluene flowsheets from IDAES's model library, initialised by IDAES's own routines.
 
-Initialisation is slow. If the environment variable PYOMO_DECOMP_BENCHMARK_CACHE names a folder,
-the initialised values are kept there. Empty it after changing a model.
+Initialisation is slow; benchmarks/cache.py can keep its values.
 """
 
-import json
 import logging
-import os
-from pathlib import Path
 
 import pyomo.environ as pyo
 from idaes.core import FlowsheetBlock
@@ -28,9 +24,9 @@ from idaes.models_extra.column_models import TrayColumn
 from idaes.models_extra.column_models.condenser import CondenserType, TemperatureSpec
 from pyomo.network import Arc
 
+from benchmarks.cache import cached
 from benchmarks.others import pounce_as_ipopt
 
-CACHE_VARIABLE = "PYOMO_DECOMP_BENCHMARK_CACHE"
 ATMOSPHERE = 101_325
 
 logging.getLogger("idaes").setLevel(logging.ERROR)
@@ -38,20 +34,15 @@ logging.getLogger("idaes.init").setLevel(logging.ERROR)
 
 
 def _initialise(model, name, routine):
-    folder = os.environ.get(CACHE_VARIABLE)
-    path = Path(folder, f"{name}.json") if folder else None
-    if path and path.exists():
-        values = json.loads(path.read_text(encoding="utf-8"))
-        for variable in model.component_data_objects(pyo.Var):
-            if not variable.fixed:
-                variable.set_value(values[variable.name], skip_validation=True)
-        return
-    with pounce_as_ipopt():
-        routine(model)
-    if path:
-        values = {v.name: v.value for v in model.component_data_objects(pyo.Var)}
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(values), encoding="utf-8")
+    def initialised_values():
+        with pounce_as_ipopt():
+            routine(model)
+        return {v.name: v.value for v in model.component_data_objects(pyo.Var)}
+
+    values = cached(name, initialised_values)
+    for variable in model.component_data_objects(pyo.Var):
+        if not variable.fixed:
+            variable.set_value(values[variable.name], skip_validation=True)
 
 
 def _flowsheet(name, phases=("Liq", "Vap")):

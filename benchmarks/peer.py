@@ -1,24 +1,27 @@
 """Consensus ADMM in mpi-sppy, on our blocks and under our stopping test.
 
-Usage: python -m benchmarks.peer [BUSES ...]
+Usage: python -m benchmarks.peer [BUSES ...] [--ours-only]
 """
 
+import argparse
 import contextlib
 import io
-import sys
 import time
+from functools import partial
 
 import numpy as np
 
 import pyomo_decomp as decomp
+from benchmarks.markdown import print_header, print_row
 from benchmarks.others import CASES, pounce_as_ipopt, power_flow
 from pyomo_decomp.methods.base import Setting
-from pyomo_decomp.report.tables import Table, brief
 from pyomo_decomp.verify.kkt import check
 from pyomo_decomp.verify.multipliers import estimate_multipliers
 
 TOLERANCE = 1e-4
-PENALTIES = 1e3, 1e4, 1e5
+# The search for mpi-sppy's best penalty starts at this power of ten.
+FIRST_EXPONENT = 4
+METHODS = "admm", "alc", "dual-admm", "newton"
 MAX_ROUNDS = 400
 
 
@@ -107,38 +110,55 @@ def _copy(model, variable):
     )
 
 
-def main(*buses):
-    rows = []
-    for size in map(int, buses or (14, 30, 118)):
-        count = CASES[size][1]
-        plan = decomp.decompose(power_flow(size), blocks=count)
-        runs = {rho: run_peer(plan, rho) for rho in PENALTIES}
-        rho = min(runs, key=lambda rho: runs[rho][:2])
-        rounds, error, seconds = runs[rho]
-        rows.append(
-            (size, f"mpi-sppy, rho = {rho:g}", rounds, brief(error), brief(1000 * seconds), None)
-        )
-        for method in ("admm", "alc", "dual-admm", "newton"):
-            result = decomp.solve(
-                power_flow(size), blocks=plan, method=method, tol=TOLERANCE, workers=1
-            )
-            ours = float(np.mean(np.diff([line.seconds for line in result.history])))
-            passed = next(
-                (line for line in result.history if line.kkt_error <= TOLERANCE), result.history[-1]
-            )
-            rows.append(
-                (
-                    size,
-                    method,
-                    passed.round,
-                    brief(passed.kkt_error),
-                    brief(1000 * ours),
-                    brief(seconds / ours),
-                )
-            )
-    header = "buses", "method", "rounds", "KKT error", "ms per round", "times faster per round"
-    print(Table(f"Rounds until the KKT error is {TOLERANCE:g}, {MAX_ROUNDS} at most", header, rows))
+def best_penalty(run):
+    """The best power of ten, and what `run(rho, max_rounds)` gave at each that was tried.
+
+    The grid widens until the best has a worse neighbour on both sides. A run stops once it has
+    taken as many rounds as the best so far.
+    """
+    best = FIRST_EXPONENT
+    runs = {best: run(10.0**best, MAX_ROUNDS)}
+    while untried := [exponent for exponent in (best + 1, best - 1) if exponent not in runs]:
+        runs[untried[0]] = run(10.0 ** untried[0], runs[best][0])
+        best = min(runs, key=lambda exponent: runs[exponent][:2])
+    return best, runs
+
+
+def _rounds_cell(rounds, error):
+    return str(rounds) if error <= TOLERANCE else f"over {rounds}"
+
+
+def run_ours(buses, plan, method):
+    """The rounds until the KKT error passes, as a table's cell, and a later round's seconds."""
+    result = decomp.solve(power_flow(buses), blocks=plan, method=method, tol=TOLERANCE, workers=1)
+    history = result.history
+    passed = next((line for line in history if line.kkt_error <= TOLERANCE), history[-1])
+    seconds = float(np.mean(np.diff([line.seconds for line in history])))
+    return _rounds_cell(passed.round, passed.kkt_error), seconds
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("buses", nargs="*", type=int, default=[14, 30, 118])
+    parser.add_argument("--ours-only", action="store_true", help="mpi-sppy's runs take minutes")
+    arguments = parser.parse_args()
+    print_header(
+        f"Rounds until the KKT error is {TOLERANCE:g}",
+        *("Buses", "mpi-sppy", "Its best rho", "Of", *(f"`{method}`" for method in METHODS)),
+        *("ms per round: mpi-sppy", "`admm`"),
+    )
+    for buses in arguments.buses:
+        plan = decomp.decompose(power_flow(buses), blocks=CASES[buses][1])
+        peer, milliseconds = (None, None, None), None
+        if not arguments.ours_only:
+            best, runs = best_penalty(partial(run_peer, plan))
+            rounds, error, seconds = runs[best]
+            peer = _rounds_cell(rounds, error), f"1e{best}", f"1e{min(runs)} to 1e{max(runs)}"
+            milliseconds = 1000 * seconds
+        ours = {method: run_ours(buses, plan, method) for method in METHODS}
+        cells = [cell for cell, _ in ours.values()]
+        print_row(str(buses), *peer, *cells, milliseconds, 1000 * ours["admm"][1])
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

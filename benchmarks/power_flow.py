@@ -1,16 +1,17 @@
 """Egret's AC power flow models: linked periods, and default options beside all-in-one Ipopt.
 
-Usage: python -m benchmarks.power_flow
+Usage: python -m benchmarks.power_flow [BUSES ...]
 """
 
 import math
+import sys
 
 import pyomo.environ as pyo
 
 import pyomo_decomp as decomp
 from benchmarks.baseline import ipopt_alone
+from benchmarks.markdown import print_header, print_row
 from benchmarks.others import CASES, power_flow
-from pyomo_decomp.report.tables import Table, brief
 
 # The night's load, as a share of the case's own, which is the evening peak.
 LOWEST_LOAD = 0.85
@@ -59,39 +60,29 @@ def _imbalance(plan):
     return max(sizes) * len(sizes) / sum(sizes)
 
 
-def main():
-    rows = []
-    for buses, (_, count) in CASES.items():
-        ipopt = ipopt_alone(power_flow(buses))
-        for blocks in (count, None):
-            result = decomp.solve(power_flow(buses), blocks=blocks)
-            plan, error = result.decomposition, abs(result.objective / ipopt.objective - 1)
-            rows.append(
-                (
-                    buses,
-                    f"{len(plan.blocks)}{' found' * (blocks is None)}",
-                    len(plan.shared_variables),
-                    brief(_imbalance(plan)),
-                    result.status,
-                    result.rounds,
-                    ipopt.iterations,
-                    brief(error),
-                    brief(result.max_violation),
-                )
-            )
-    header = (
-        "buses",
-        "blocks",
-        "shared",
-        "largest / mean",
-        "status",
-        "rounds",
-        "Ipopt",
-        "error",
-        "violation",
+def main(*sizes):
+    print_header(
+        "Power flow with default options",
+        *("Buses", "Blocks", "Shared variables", "Largest block over mean", "Status", "Rounds"),
+        *("Ipopt's iterations", "Objective error", "Violation"),
     )
-    print(Table("", header, rows))
+    for buses in map(int, sizes or CASES):
+        ipopt = ipopt_alone(power_flow(buses))
+        for blocks in (CASES[buses][1], None):
+            result = decomp.solve(power_flow(buses), blocks=blocks)
+            plan = result.decomposition
+            print_row(
+                str(buses),
+                len(plan.blocks) if blocks else f"{len(plan.blocks)}, found",
+                len(plan.shared_variables),
+                _imbalance(plan),
+                result.status,
+                result.rounds,
+                ipopt.iterations,
+                abs(result.objective / ipopt.objective - 1),
+                result.max_violation,
+            )
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -1,9 +1,11 @@
 """Default options on varied problems, each forced into 2 and into 4 blocks.
 
-Usage: python -m benchmarks.robustness [METHOD]
+Usage: python -m benchmarks.robustness [METHOD] [--models WORD ...]
+
+These problems were used in development. Two requests that give the same blocks count once.
 """
 
-import sys
+import argparse
 from collections import Counter
 from functools import partial
 
@@ -11,9 +13,9 @@ import pyomo.environ as pyo
 
 import pyomo_decomp as decomp
 from benchmarks import planted
+from benchmarks.markdown import print_header, print_row
 from benchmarks.others import PYOMO_EXAMPLES
 from benchmarks.standard_problems import PROBLEMS
-from pyomo_decomp.report.tables import Table
 from tests.independent import kkt_errors
 
 
@@ -30,45 +32,62 @@ COLLECTION = {
 }
 
 
-def main(method="auto"):
-    rows, tally, failures = [], Counter(), []
-    for name, build in COLLECTION.items():
-        n_rows = len(list(build().component_data_objects(pyo.Constraint, active=True)))
-        for count in (c for c in (2, 4) if c <= n_rows):
-            model = build()
-            result = decomp.solve(model, blocks=count, method=method, compare=True)
-            # Pyomo's differentiation rounds more than ours, hence the factor of ten.
-            false = bool(result.converged and max(kkt_errors(model)) > 10 * result.tol)
-            solvable = result.comparison.status == "converged"
-            verified = solvable and result.converged and not false
-            tally.update(runs=1, solvable=solvable, verified=verified, false=false)
-            tally.update([result.comparison.verdict])
-            rows.append(
-                (
-                    name,
-                    count,
-                    result.method,
-                    result.status,
-                    result.rounds,
-                    result.comparison.verdict,
-                )
+def _distinct_decompositions(build):
+    """Each with its own copy of the model. No problem gets more blocks than it has rows."""
+    distinct = {}
+    for count in (2, 4):
+        model = build()
+        if count <= len(list(model.component_data_objects(pyo.Constraint, active=True))):
+            plan = decomp.decompose(model, blocks=count)
+            blocks = frozenset(
+                frozenset(part.name for part in (*block.variables, *block.constraints))
+                for block in plan.blocks
             )
-            if false or not result.converged:
-                kind = "FALSELY CONVERGED" if false else result.status
-                failures.append(
-                    f"{name} in {count} blocks: {kind} (Ipopt: {result.comparison.status})"
-                )
-    print(
-        Table(
-            "",
-            ("problem", "blocks", "method", "status", "rounds", "against all-in-one Ipopt"),
-            rows,
-        )
+            distinct.setdefault(blocks, (model, plan))
+    return list(distinct.values())
+
+
+def _audit(name, model, plan, method):
+    """Prints the run's row, and returns the headings that it is counted under."""
+    result = decomp.solve(model, blocks=plan, method=method, compare=True)
+    # Pyomo's differentiation rounds more than ours, hence the factor of ten.
+    false = result.converged and max(kkt_errors(model)) > 10 * result.tol
+    solvable, verdict = result.comparison.status == "converged", result.comparison.verdict
+    status = "**falsely converged**" if false else result.status
+    rows = sum(1 for block in plan.blocks if block.constraints)
+    print_row(name, len(plan.blocks), rows, result.method, status, result.rounds, verdict)
+    headings = {
+        "distinct decompositions": True,
+        "with constraints in two blocks or more": rows > 1,
+        "solved by all-in-one Ipopt": solvable,
+        "of those, verified": solvable and result.converged and not false,
+        "falsely converged": false,
+        f"verdict: {verdict}": True,
+    }
+    return {heading: int(applies) for heading, applies in headings.items()}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("method", nargs="?", default="auto")
+    parser.add_argument("--models", nargs="+", default=[""], help="words in the problems' names")
+    arguments = parser.parse_args()
+    print_header(
+        "Each distinct decomposition",
+        *("Problem", "Blocks", "With constraints", "Method", "Status", "Rounds"),
+        "Against all-in-one Ipopt",
     )
-    print(f"\n{len({row[0] for row in rows})} problems:", dict(tally))
-    print(f"Verified {tally['verified'] / tally['solvable']:.1%} of the runs that Ipopt solves.")
-    print("Failures:", *failures or ["none"], sep="\n  ")
+    tally = Counter()
+    for name, build in COLLECTION.items():
+        if any(word in name for word in arguments.models):
+            decompositions = _distinct_decompositions(build)
+            tally["problems"] += bool(decompositions)
+            for model, plan in decompositions:
+                tally.update(_audit(name, model, plan, arguments.method))
+    print_header("Totals", "Runs", "Count")
+    for heading, count in tally.items():
+        print_row(heading, count)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

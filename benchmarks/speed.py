@@ -1,209 +1,305 @@
-"""Time from a built model to loaded values, beside the all-in-one solve in the same run.
+"""Time from a built model to loaded values, with both sides of each ratio from one run.
 
-Usage: python -m benchmarks.speed [baseline | growth | workers | resolve ...]
+Usage: python -m benchmarks.speed [SECTION ...] [--models estimation-800 periods-118 ...]
 
-Each of our solves runs in a new process, so that nothing is compiled or remembered beforehand.
-Imports are not timed, on either side. Each figure is the best of `REPEATS`.
+A model is built once, and each solve runs in its own copy of that process. Imports are not timed.
+The exit status is 1 if a solve fails, or if two solves of a model reach different objectives.
 """
 
-import multiprocessing
-import resource
+import argparse
+import math
 import sys
-import tracemalloc
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-
-import numpy as np
+from typing import NamedTuple
 
 from benchmarks.baseline import ipopt_alone, timed, with_pounce
+from benchmarks.isolation import isolated, warm_imports
+from benchmarks.markdown import figure, print_header, print_row
 from benchmarks.others import power_flow
-from pyomo_decomp import HybridSDM, solve
+from benchmarks.power_flow import periods
+from pyomo_decomp import solve
 from pyomo_decomp.models import budget, control, estimation, geometric14, rosenbrock, wood
-from pyomo_decomp.report.tables import Table, brief
 
-REPEATS = 2
-PROJECTED_WORKERS = 64
-# For the projection: 10 Gbit/s into the coordinator, and a millisecond of latency per round.
-BYTES_PER_SECOND, LATENCY = 1.25e9, 1e-3
+# Our default. The all-in-one solvers get it too, in place of their tighter one.
+TOL = 1e-6
+# A barrier method's objective is off by about TOL for each active bound, so allow for many.
+SAME_OBJECTIVE = 100 * TOL
+# ALC needs many more to converge. These are enough to time a round.
+ALC_ROUNDS = 15
 
-
-def _measure(build, traced=False, **options):
-    model = build()
-    if traced:
-        tracemalloc.start()
-    seconds, result = timed(solve, model, **options)
-    if not result.converged and "max_rounds" not in options:
-        raise RuntimeError(result.message)
-    rounds = np.array([line.seconds for line in result.history])
-    return {
-        **result.timing,
-        "seconds": seconds,
-        "rounds": result.rounds,
-        "objective": result.objective,
-        "per round": (result.timing["coordinate"] + result.timing["blocks"]) / result.rounds,
-        "in rounds": rounds[-1],
-        "block seconds": result.block_seconds,
-        "bytes": result.bytes_moved / result.rounds,
-        "peak": tracemalloc.get_traced_memory()[1],
-        "resident": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024,
-    }
-
-
-def _fresh(function, *arguments, **keywords):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(function, *arguments, **keywords).result()
+# A model is named by its family and its size, as in "estimation-800".
+FAMILIES = {
+    "estimation": ("Estimation, {:,} experiments", estimation.build),
+    "periods": ("24 periods of {} buses", periods),
+    "buses": ("Power flow, {} buses", power_flow),
+    "rosenbrock": ("Rosenbrock, n = {:,}", rosenbrock.build),
+    "wood": ("Wood, n = {:,}", wood.build),
+    "control": ("Control, {:,} steps", control.build),
+    "budget": ("Budget, {:,} units", budget.build),
+    "geometric": ("Geometric, 14 variables", lambda _: geometric14.build()),
+}
+OUR_SOLVES = {
+    "default": {},
+    "one-block": {"blocks": 1, "workers": 1},
+    "one-worker": {"workers": 1},
+    "two-workers": {"workers": 2},
+}
+SOLVES = (*OUR_SOLVES, "all-in-one")
+# The others take minutes on these models, and run only if --solves asks for them.
+AFFORDABLE = {"buses-9241": ("default", "one-block"), "periods-1354": ("default",)}
 
 
-def ours(build, repeats=REPEATS, **options):
-    return min(
-        (_fresh(_measure, build, **options) for _ in range(repeats)), key=lambda run: run["seconds"]
+class OurRun(NamedTuple):
+    seconds: float
+    objective: float
+    method: str
+    blocks: int
+    shared: int
+    round_ends: list[float]
+    serial_share: float
+    bytes_moved: int
+
+    @property
+    def rounds(self):
+        return len(self.round_ends)
+
+    @property
+    def per_round(self):
+        """Without the first round, which waits for compilation and for workers to start."""
+        if self.rounds == 1:
+            return self.round_ends[0]
+        return (self.round_ends[-1] - self.round_ends[0]) / (self.rounds - 1)
+
+
+def our_run(model, **options):
+    seconds, result = timed(solve, model, tol=TOL, **options)
+    if not (result.converged or result.rounds == options.get("max_rounds")):
+        raise RuntimeError(f"{result.status}: {result.message}")
+    serial, plan = result.timing["coordinate"], result.decomposition
+    return OurRun(
+        seconds,
+        result.objective,
+        result.method,
+        len(plan.blocks),
+        len(plan.shared_variables) + len(plan.coupling_constraints),
+        [line.seconds for line in result.history],
+        serial / (serial + result.timing["blocks"]),
+        result.bytes_moved,
     )
 
 
-def _on_new_model(function, build):
-    return function(build())
+class Trial:
+    """One built model, the solves of it, and what went wrong in them."""
+
+    def __init__(self, name, arguments):
+        family, size = name.split("-")
+        title, build = FAMILIES[family]
+        self.name, self.title, self.model = name, title.format(int(size)), build(int(size))
+        self.arguments, self.faults = arguments, []
+
+    def fastest(self, function, seconds=math.inf):
+        outcomes = []
+        for _ in range(self.arguments.repeats):
+            outcome = isolated(partial(function, self.model), min(seconds, self.arguments.limit))
+            if outcome.failure:
+                return outcome
+            outcomes.append(outcome)
+        return min(outcomes, key=lambda outcome: outcome.value.seconds)
+
+    def ours(self, **options):
+        outcome = self.fastest(partial(our_run, **options))
+        if outcome.failure:
+            self.faults.append(f"{self.name} with {options}: {outcome.failure}")
+        return outcome
+
+    def required(self, **options):
+        """Our run, for a row that means nothing without it."""
+        outcome = self.ours(**options)
+        if outcome.failure:
+            raise RuntimeError(self.faults[-1])
+        return outcome
+
+    def all_in_one(self):
+        """The faster solver's name and outcome. The second stops once it has lost."""
+        ipopt = self.fastest(partial(ipopt_alone, tol=TOL))
+        to_beat = math.inf if ipopt.failure else ipopt.value.seconds
+        pounce = self.fastest(partial(with_pounce, tol=TOL), to_beat)
+        if not pounce.failure and pounce.value.seconds < to_beat:
+            return "pounce", pounce
+        if ipopt.failure:
+            self.faults.append(f"{self.name} all-in-one: {ipopt.failure}; {pounce.failure}")
+        return "Ipopt", ipopt
+
+    def objective_spread(self, runs):
+        objectives = [run.objective for run in runs]
+        if len(objectives) < 2:
+            return None
+        spread = (max(objectives) - min(objectives)) / max(1, *map(abs, objectives))
+        if not spread <= SAME_OBJECTIVE:
+            self.faults.append(f"{self.name}: the objectives differ: {objectives}")
+        return spread
 
 
-def baseline():
-    rows = []
-    for name, build, blocks in (
-        ("estimation, 800 experiments", partial(estimation.build, 800), None),
-        ("Rosenbrock, n = 100,000", partial(rosenbrock.build, 100_000), None),
-        ("Wood, n = 100,000", partial(wood.build, 100_000), None),
-        ("power flow, 1354 buses", partial(power_flow, 1354), 8),
-        ("power flow, 118 buses", partial(power_flow, 118), 4),
-        ("control, 5,000 steps", partial(control.build, 5000), None),
-        ("budget, 2,000 units", partial(budget.build, 2000), None),
-        ("geometric, 14 variables", geometric14.build, None),
-    ):
-        by_pounce = min(_fresh(_on_new_model, with_pounce, build) for _ in range(REPEATS))
-        runs = [_fresh(_on_new_model, ipopt_alone, build) for _ in range(REPEATS)]
-        writing, solving = min(run.writing for run in runs), min(run.solving for run in runs)
-        run = ours(build, blocks=blocks)
-        figures = (
-            by_pounce,
-            writing + solving,
-            run["seconds"],
-            min(by_pounce, writing + solving) / run["seconds"],
-        )
-        rows.append((name, *map(brief, (*figures, (run["read"] + run["detect"]) / writing))))
-    header = "model", "pounce s", "NL + Ipopt s", "ours s", "speed-up", "read + detect over NL"
-    return Table("Against the faster all-in-one solve", header, rows)
+def _megabytes(count):
+    return round(count / 1e6)
 
 
-def growth():
-    rows, before = [], None
-    for experiments in (80, 800, 8000):
-        build = partial(estimation.build, experiments)
-        run = ours(build, 1 if experiments > 1000 else REPEATS)
-        now = np.array(
-            [
-                run["per round"],
-                _fresh(_measure, build, True, max_rounds=12)["peak"] / 1e6,
-                run["resident"] / 1e6,
-            ]
-        )
-        factors = [None] * 3 if before is None else now / before
-        rows.append(
-            (
-                experiments,
-                run["rounds"],
-                *(brief(v) for pair in zip(now, factors, strict=True) for v in pair),
-            )
-        )
-        before = now
-    hybrid = [
-        ours(partial(rosenbrock.build, n), method=HybridSDM.published(), tol=1e-3)
-        for n in (10_000, 100_000)
+def _time_cell(outcome):
+    if outcome is None:
+        return None
+    if outcome.failure:
+        return outcome.failure if outcome.failure.startswith("over") else "failed"
+    return outcome.value.seconds
+
+
+def baseline(trial, _):
+    chosen = trial.arguments.solves or AFFORDABLE.get(trial.name, SOLVES)
+    outcomes = {name: trial.ours(**OUR_SOLVES[name]) for name in OUR_SOLVES if name in chosen}
+    solver = None
+    if "all-in-one" in chosen:
+        solver, outcomes["all-in-one"] = trial.all_in_one()
+    runs = {name: outcome.value for name, outcome in outcomes.items() if not outcome.failure}
+    default = runs.get("default")
+    speed_ups = [
+        runs[name].seconds / default.seconds if default and name in runs else None
+        for name in ("one-block", "all-in-one")
     ]
-    note = "Hybrid SDM on Rosenbrock from n = 10,000 to 100,000: " + ", ".join(
-        f"{title} grows {hybrid[1][key] / hybrid[0][key]:.1f} times"
-        for title, key in (("the whole solve", "seconds"), ("its rounds' time", "in rounds"))
+    print_row(
+        trial.title,
+        *((default.blocks, default.rounds) if default else (None, None)),
+        *(_time_cell(outcomes.get(name)) for name in SOLVES),
+        solver,
+        *speed_ups,
+        _megabytes(outcomes["default"].peak_bytes) if default else None,
+        trial.objective_spread(runs.values()),
     )
-    header = (
-        "experiments",
-        "rounds",
-        "s per round",
-        "growth",
-        "allocated MB",
-        "growth",
-        "process MB",
-        "growth",
+
+
+def workers(trial, _):
+    """Newton's rounds on the estimation model, and ALC's on any other."""
+    options = {"method": "alc", "max_rounds": ALC_ROUNDS}
+    if trial.name.startswith("estimation"):
+        options = {"method": "newton"}
+    one, two = (trial.required(workers=count, **options).value for count in (1, 2))
+    print_row(
+        trial.title,
+        one.method,
+        one.rounds,
+        one.round_ends[-1],
+        two.round_ends[-1],
+        one.round_ends[-1] / two.round_ends[-1],
+        one.per_round / two.per_round,
+        f"{one.serial_share:.0%}",
+        trial.objective_spread([one, two]),
     )
-    return Table("Growth of the estimation model", header, rows, note + ".")
 
 
-def workers():
-    rows, alc = [], {"method": "alc", "blocks": 8, "max_rounds": 200}
-    for name, build, options in (
-        ("ALC, 300 buses in 8 blocks", partial(power_flow, 300), alc),
-        # Any solver option turns off the Newton steps that spare most calls of Ipopt.
-        (
-            "the same, all by Ipopt",
-            partial(power_flow, 300),
-            {**alc, "solver_options": {"print_level": 0}},
-        ),
-        (
-            "ALC, 800 experiments",
-            partial(estimation.build, 800),
-            {"method": "alc", "max_rounds": 20},
-        ),
-        ("Newton, 800 experiments", partial(estimation.build, 800), {}),
-    ):
-        one, two = (ours(build, workers=count, **options) for count in (1, 2))
-        serial = one["seconds"] - one["blocks"]
-        # No number of workers finishes before the slowest block does.
-        parallel = max(one["blocks"] / PROJECTED_WORKERS, max(one["block seconds"]))
-        network = one["rounds"] * (two["bytes"] / BYTES_PER_SECOND + LATENCY)
-        figures = (
-            one["seconds"],
-            two["seconds"],
-            one["seconds"] / two["seconds"],
-            sum(two["block seconds"]) / sum(one["block seconds"]),
-            abs(one["objective"] - two["objective"]),
-        )
-        outlook = (
-            100 * serial / one["seconds"],
-            two["bytes"] / 1e3,
-            one["seconds"] / (serial + parallel + network),
-        )
-        rows.append((name, one["rounds"], *map(brief, (*figures, *outlook))))
-    header = (
-        "solve",
-        "rounds",
-        "1 worker s",
-        "2 workers s",
-        "speed-up",
-        "block time, 2 over 1",
-        "difference",
-        "serial %",
-        "kB per round",
-        f"projected, {PROJECTED_WORKERS}",
+def serial(trial, _):
+    """A solve of two rounds is subtracted, as it holds the traffic that sets the blocks up."""
+    full, short = (trial.required(workers=2, **cut).value for cut in ({}, {"max_rounds": 2}))
+    per_round = (full.bytes_moved - short.bytes_moved) / max(1, full.rounds - short.rounds)
+    print_row(
+        trial.title,
+        full.blocks,
+        full.shared,
+        full.rounds,
+        f"{full.serial_share:.0%}",
+        short.bytes_moved / 1e3,
+        per_round / 1e3,
     )
-    return Table("Workers. The last column is a projection, not a measurement.", header, rows)
 
 
-def _sweep():
-    model = power_flow(1354)
-    first, cold = timed(solve, model, blocks=8)
-    for load in model.pl.values():
+def growth(trial, previous):
+    outcome = trial.required()
+    added = outcome.peak_bytes - outcome.start_bytes
+    sizes = outcome.value.per_round, added / 1e6, outcome.peak_bytes / 1e6
+    cells = sizes
+    if previous:
+        pairs = zip(sizes, previous, strict=True)
+        cells = [f"{figure(now)} ({now / before:.1f} times)" for now, before in pairs]
+    print_row(trial.title, outcome.value.rounds, *cells)
+    return sizes
+
+
+def resolve(trial, _):
+    """For the family "buses" only."""
+    first = our_run(trial.model)
+    for load in trial.model.pl.values():
         load.fix(load.value * 1.001)
-    second, warm = timed(solve, model, blocks=8)
-    return [
-        (name, r.status, r.rounds, brief(s))
-        for name, r, s in (("first", cold, first), ("second", warm, second))
-    ]
+    second = our_run(trial.model)
+    print_row(trial.title, first.rounds, first.seconds, second.rounds, second.seconds)
 
 
-def resolve():
-    return Table(
-        "Solving the 1354-bus case again, with 0.1 % more load",
-        ("solve", "status", "rounds", "seconds"),
-        _fresh(_sweep),
-    )
+# Each section's title, its columns after the first, and its models. A section prints one model's
+# row, and is given what it returned for the model before.
+SECTIONS = {
+    baseline: (
+        "Seconds by default, with other options, and all-in-one",
+        "Blocks | Rounds | Default | `blocks=1, workers=1` | `workers=1` | `workers=2` | All-in-one"
+        " | By | Speed-up over one block | Over all-in-one | Peak MB | Objectives differ by",
+        "estimation-800 periods-118 buses-2869 buses-9241 periods-1354 rosenbrock-100000"
+        " control-5000 budget-2000 buses-118 geometric-14",
+    ),
+    workers: (
+        "Seconds in rounds, on one worker and on two",
+        "Method | Rounds | One | Two | Speed-up | After the first round | Serial share on one"
+        " | Objectives differ by",
+        "estimation-800 periods-118",
+    ),
+    serial: (
+        "The coordinator's share of the time in rounds, and traffic, on two workers",
+        "Blocks | Border | Rounds | Serial share | kB to the second round | kB per later round",
+        "estimation-800 estimation-8000",
+    ),
+    growth: (
+        "Growth with size, by default",
+        "Rounds | Seconds per round | MB added by the solve | Peak MB",
+        "estimation-80 estimation-800 estimation-8000",
+    ),
+    resolve: (
+        "Solving again with 0.1 % more load",
+        "First: rounds | Seconds | Second: rounds | Seconds",
+        "buses-1354",
+    ),
+}
+
+
+def _model_name(text):
+    family, _, size = text.partition("-")
+    if family not in FAMILIES or not size.isdigit():
+        raise argparse.ArgumentTypeError(f"give FAMILY-SIZE, with one of {', '.join(FAMILIES)}")
+    return text
+
+
+def _row(section, name, arguments, previous):
+    trial = Trial(name, arguments)
+    return section(trial, previous), trial.faults
+
+
+def main():
+    sections = {section.__name__: section for section in SECTIONS}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)}; all by default")
+    parser.add_argument("--models", nargs="+", type=_model_name, help="such as estimation-800")
+    parser.add_argument("--solves", nargs="+", choices=SOLVES, help="the columns of `baseline`")
+    parser.add_argument("--repeats", type=int, default=1, help="keep the fastest of this many")
+    parser.add_argument("--limit", type=float, default=300, help="seconds for one solve")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(sections):
+        parser.error(f"no section {unknown.pop()}; choose from {', '.join(sections)}")
+
+    warm_imports()
+    faults = []
+    for section in (sections[name] for name in arguments.sections or sections):
+        title, columns, models = SECTIONS[section]
+        print_header(title, "Model", *columns.split(" | "))
+        previous = None
+        for name in arguments.models or models.split():
+            row = isolated(partial(_row, section, name, arguments, previous), sampled=False)
+            previous, found = row.value or (None, [f"{name}: {row.failure}"])
+            faults += found
+    sys.exit("\n".join(faults) or None)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (baseline, growth, workers, resolve)}
-    for chosen in sys.argv[1:] or parts:
-        print(parts[chosen](), end="\n\n", flush=True)
+    main()
