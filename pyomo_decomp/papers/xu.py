@@ -28,7 +28,7 @@ def _side_by_side(comparison: MethodComparison) -> Experiment:
     table = method_comparison_table(comparison.results, comparison.refusals)
     yield table
     title = table.title.partition(":")[0] + ": KKT error"
-    yield partial(convergence_plot.race, comparison.results, "round", title=title)
+    yield partial(convergence_plot.kkt_errors, comparison.results, "round", title=title)
 
 
 def geometric() -> Experiment:

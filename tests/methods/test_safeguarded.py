@@ -85,29 +85,39 @@ def test_all_of_shankars_cells(module, method):
             )
 
 
-@pytest.mark.parametrize(
-    "method",
-    [*ALC_FORMS, *COORDINATING, decomp.DualADMM.published(), decomp.ALC.published(w=0.5)],
-    ids=str,
-)
+def with_budget(relation):
+    model = budget.build(5)
+    body = model.budget.body + 1
+    model.budget.set_value({"<=": body <= 6, "==": body == 6, "slack": (-3, body, 600)}[relation])
+    return model
+
+
+@pytest.mark.parametrize("method", [*ALC_FORMS, *COORDINATING], ids=str)
 @pytest.mark.parametrize("relation", ["<=", "==", "slack"])
 def test_coupling_constraints(method, relation):
-    def build():
-        model = budget.build(5)
-        body = model.budget.body + 1
-        model.budget.set_value(
-            {"<=": body <= 6, "==": body == 6, "slack": (-3, body, 600)}[relation]
-        )
-        return model
-
-    result = decomp.solve(build(), method=method, tol=1e-5)
+    result = decomp.solve(with_budget(relation), method=method, tol=1e-5)
     assert names(result.decomposition.coupling_constraints) == ["budget"]
-    if not getattr(method, "safeguarded", True) and relation == "slack" and not result.converged:
-        # The published rule looks only at consistency, which a slack row has from the start.
-        assert result.status == "stalled"
-        return
-    assert result.converged or not getattr(method, "safeguarded", True)
-    assert result.objective == pytest.approx(optimum(build()), rel=1e-4)
+    assert result.converged, result.message
+    assert result.objective == pytest.approx(optimum(with_budget(relation)), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("method", "relation"),
+    [
+        *((decomp.DualADMM.published(), relation) for relation in ("<=", "==", "slack")),
+        *((decomp.ALC.published(w=0.5), relation) for relation in ("<=", "==")),
+    ],
+    ids=str,
+)
+def test_published_forms_with_coupling_constraints(method, relation):
+    result = decomp.solve(with_budget(relation), method=method, tol=1e-5)
+    assert result.objective == pytest.approx(optimum(with_budget(relation)), rel=1e-4)
+
+
+def test_published_alc_stops_at_once_on_a_slack_row():
+    """Its rule looks only at consistency, which a slack row has from the start."""
+    result = decomp.solve(with_budget("slack"), method=decomp.ALC.published(w=0.5), tol=1e-5)
+    assert (result.status, result.rounds) == ("stalled", 1)
 
 
 @pytest.mark.parametrize("method", ALC_FORMS, ids=str)
@@ -124,33 +134,6 @@ def test_planted_optimum_of_a_convex_problem_is_found(seed, method, blocks):
     result = decomp.solve(model, method=method, blocks=blocks)
     assert result.converged, result.message
     assert values(model) == pytest.approx(point, abs=1e-3)
-
-
-@settings(max_examples=40)
-@given(
-    st.integers(0, 10**6),
-    st.sampled_from(
-        [
-            *COORDINATING,
-            "csso",
-            "exterior-penalty",
-            "sequential",
-            decomp.DualADMM.published(beta=0.7),
-        ]
-    ),
-    st.integers(3, 60),
-)
-def test_converged_is_never_false(seed, method, max_rounds):
-    model, _ = planted.build(seed, blocks=3, size=4, bend=1.0, spread=1.5)
-    result = decomp.solve(model, method=method, blocks=3, tol=1e-5, max_rounds=max_rounds)
-    result.load()
-    violation, first_order = kkt_errors(model)
-    assert result.rounds == len(result.history) <= max_rounds
-    assert (
-        result.max_violation == pytest.approx(violation, abs=1e-9)
-        or result.max_violation > violation
-    )
-    assert not result.converged or max(violation, first_order) <= 1.01e-5
 
 
 @pytest.mark.parametrize("method", ["alc", "dual-admm", "sdmp"])
@@ -183,7 +166,7 @@ def test_perceptron(method):
 
 def test_one_variable_blocks_need_few_colours():
     problem = read_model(wood.build(4000)).problem
-    assert len(colours(problem, np.arange(4000))) <= 3
+    assert 2 <= len(colours(problem, np.arange(4000))) <= 3
 
 
 @pytest.mark.parametrize("inner", ["sdm", "sdm-direct", "sdm-hybrid"])

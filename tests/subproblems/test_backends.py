@@ -122,7 +122,7 @@ def test_tiny_blocks_are_batched(monkeypatch):
         embedded.EmbeddedSolver, "attempt", lambda *a: calls.append(1) or attempt(*a)
     )
     decomp.solve(budget.build(320), method="admm", max_rounds=1, workers=1)
-    assert len(calls) <= 20
+    assert 0 < len(calls) <= 20
 
 
 @pytest.mark.parametrize("build", [geometric14.build, budget.build, lambda: estimation.build(4)])
