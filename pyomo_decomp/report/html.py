@@ -10,6 +10,9 @@ from pyomo_decomp.report.findings import Findings
 from pyomo_decomp.report.tables import Table
 from pyomo_decomp.report.views import Structure
 
+# More columns do not fit a phone, where page.css shows each row as a list of labelled values.
+_PHONE_COLUMNS = 5
+
 
 def _text(value: Any) -> str:
     # The span keeps a notebook from reading text between dollar signs as mathematics.
@@ -23,10 +26,15 @@ def fragment(table: Table) -> str:
     if table.rows:
         head = f"<thead>{_row(table, table.header, 'th')}</thead>" if table.header else ""
         body = "".join(_row(table, row, "td") for row in table.rows)
-        parts.append(f'<div class="scroll"><table>{head}<tbody>{body}</tbody></table></div>')
+        style = "scroll wide" if _is_wide(table) else "scroll"
+        parts.append(f'<div class="{style}"><table>{head}<tbody>{body}</tbody></table></div>')
     if table.note:
         parts.append(f"<p>{_text(table.note)}</p>")
     return "".join(parts)
+
+
+def _is_wide(table: Table) -> bool:
+    return len(table.header) > _PHONE_COLUMNS
 
 
 def _row(table: Table, values: Sequence[Any], tag: str) -> str:
@@ -34,8 +42,10 @@ def _row(table: Table, values: Sequence[Any], tag: str) -> str:
     for column, value in enumerate(values):
         is_label = column == 0 and not table.header
         name = "th" if is_label else tag
-        style = ' class="number"' if table.is_numeric(column) else ""
-        cells.append(f"<{name}{style}>{_text(value)}</{name}>")
+        attributes = ' class="number"' if table.is_numeric(column) else ""
+        if tag == "td" and _is_wide(table):
+            attributes += f' data-label="{html.escape(table.header[column])}"'
+        cells.append(f"<{name}{attributes}>{_text(value)}</{name}>")
     return f"<tr>{''.join(cells)}</tr>"
 
 

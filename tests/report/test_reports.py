@@ -176,6 +176,7 @@ def test_report_in_a_browser_needs_no_network_and_fits_a_phone(tmp_path):
 
     results = (
         decomp.solve(portal_frame.build(), blocks=portal_frame.blocks(), compare=True),
+        decomp.solve(portal_frame.build(), max_rounds=1),
         hostile_result(),
     )
     with (
@@ -194,6 +195,9 @@ def test_report_in_a_browser_needs_no_network_and_fits_a_phone(tmp_path):
             assert [url for url in requests if not url.startswith("data:")] == [page.url]
             assert page.evaluate("[...document.images].filter(i => i.naturalWidth).length") == 6
             assert page.evaluate("document.documentElement.scrollWidth") <= 375
+            candidates = page.locator("h3:text('Candidates') + div")
+            assert candidates.count() == bool(result.decomposition.candidates)
+            assert candidates.evaluate_all("all => all.every(e => e.scrollWidth <= e.clientWidth)")
 
 
 def test_report_lists_values_with_the_shared_ones_first():
