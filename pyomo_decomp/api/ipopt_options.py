@@ -9,7 +9,7 @@ from typing import Any
 
 from pyomo_decomp.api import ipopt_catalogue
 from pyomo_decomp.api.option_strings import parse_value, split_words
-from pyomo_decomp.api.options import IPOPT_EQUIVALENTS, NAMES, Options
+from pyomo_decomp.api.options import NAMES, Options
 from pyomo_decomp.api.tuning import Tuning
 from pyomo_decomp.errors import OptionError, suggestion
 from pyomo_decomp.methods.base import require_count
@@ -21,6 +21,9 @@ _NUMBERS = "blocks", "tol", "max_rounds", "time_limit", "workers"
 _SWITCHES = "compare", "tee"
 _YES_OR_NO = ipopt_catalogue.Keyword(("yes", "no"))
 
+_TIME_LIMITS = "max_cpu_time", "max_wall_time", "timelimit"
+# More than any line search needs: 53 halvings take a step below rounding.
+_MAX_ROUNDS_PER_STEP = 100
 _PARTIAL_TOLERANCES = "constr_viol_tol", "dual_inf_tol", "compl_inf_tol"
 _ACCEPTABLE_TOLERANCES = "acceptable_tol", *(f"acceptable_{name}" for name in _PARTIAL_TOLERANCES)
 # Ipopt's defaults for acceptable_tol and acceptable_constr_viol_tol. The latter holds however
@@ -32,7 +35,7 @@ _NEWTON = {"mu_init": "mu"}
 _MAPPED = frozenset(
     (
         *(*NAMES, *_PARTIAL_TOLERANCES, *_ACCEPTABLE_TOLERANCES, *_NEWTON, "acceptable_iter"),
-        *("obj_scaling_factor", "output_file", "print_level", "warm_start_init_point"),
+        *("max_iter", "obj_scaling_factor", "output_file", "print_level", "warm_start_init_point"),
     )
 )
 # What every solve does anyway.
@@ -65,6 +68,8 @@ class Translation:
 
     Attributes
     ----------
+    max_iter
+        The limit on steps. As in Ipopt, a rejected trial is not one, though it is a round.
     output_file
         Where Ipopt would have written its log.
     for_newton
@@ -76,6 +81,7 @@ class Translation:
     """
 
     options: Options
+    max_iter: int | None
     output_file: Any
     for_newton: dict[str, Any]
     passed: dict[str, Any]
@@ -90,7 +96,7 @@ def translate(model: Any, layers: Iterable[Mapping[str, Any]]) -> Translation:
     """Each layer mixes our options with Ipopt's, and overrides the layers before it."""
     given = _merged(layers)
     options = Options.for_model(model, {name: given.pop(name) for name in NAMES if name in given})
-    output_file = given.pop("output_file", None)
+    max_iter, output_file = given.pop("max_iter", None), given.pop("output_file", None)
     if given.pop("print_level", None) == 0:
         options = replace(options, tee=False)
     for_newton = {name: given.pop(name) for name in _NEWTON if name in given}
@@ -107,7 +113,7 @@ def translate(model: Any, layers: Iterable[Mapping[str, Any]]) -> Translation:
     if passed:
         options = replace(options, solver_options={**(options.solver_options or {}), **passed})
     ignored = {name: value for name, value in rest.items() if name not in passed}
-    return Translation(options, output_file, for_newton, passed, ignored)
+    return Translation(options, max_iter, output_file, for_newton, passed, ignored)
 
 
 def _merged(layers: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
@@ -128,13 +134,14 @@ def _canonical(layer: Mapping[str, Any]) -> dict[str, Any]:
         checked = {**dict(_checked(*pair) for pair in _read_option_file(file)), **checked}
         checked.pop("option_file_name", None)
     limits: dict[str, Any] = {}
-    for name, ours in IPOPT_EQUIVALENTS.items():
-        if (limit := checked.pop(name, None)) is not None:
-            limits[ours] = min(limit, limits.get(ours, limit))
-    if "max_rounds" in limits:
-        require_count("max_iter", limits["max_rounds"], 0)
-    if limits.get("time_limit") == math.inf:
-        limits["time_limit"] = None
+    seconds = [checked.pop(name, None) for name in _TIME_LIMITS]
+    if given := [limit for limit in seconds if limit is not None]:
+        limits["time_limit"] = None if min(given) == math.inf else min(given)
+    if (max_iter := checked.pop("max_iter", None)) is not None:
+        require_count("max_iter", max_iter, 0)
+        limits.update(max_iter=max_iter, max_rounds=max_iter * _MAX_ROUNDS_PER_STEP)
+    if "max_rounds" in checked:
+        limits["max_iter"] = None
     return {**limits, **checked}
 
 

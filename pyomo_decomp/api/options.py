@@ -19,7 +19,7 @@ from pyomo_decomp.read.selection import entries, name_of
 from pyomo_decomp.report.views import Structure
 
 # Ipopt's and Pyomo's names for our limits.
-IPOPT_EQUIVALENTS = {
+_EQUIVALENTS = {
     "max_iter": "max_rounds",
     "max_cpu_time": "time_limit",
     "max_wall_time": "time_limit",
@@ -85,9 +85,9 @@ class Options:
     def for_model(cls, model: Any, given: Mapping[str, Any]) -> "Options":
         """`given` on top of the model's defaults. None leaves an option as it is."""
         for name in given:
-            if name in IPOPT_EQUIVALENTS:
+            if name in _EQUIVALENTS:
                 raise OptionError(
-                    f"Unknown option {name!r}. Did you mean '{IPOPT_EQUIVALENTS[name]}'? "
+                    f"Unknown option {name!r}. Did you mean '{_EQUIVALENTS[name]}'? "
                     "SolverFactory('decomp') takes that name too."
                 )
             if name not in NAMES:

@@ -2,7 +2,7 @@
 
 import io
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -19,6 +19,7 @@ from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_decomp.errors import OptionError, unknown
+from pyomo_decomp.read.stand_ins import StandIn
 from pyomo_decomp.status import Status
 
 if TYPE_CHECKING:
@@ -166,7 +167,7 @@ class Loader(_Loader):
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         """A variable that the solve did not see has the value that it holds."""
-        values = ComponentMap(zip(self._reading.variables, self._point.x.tolist(), strict=True))
+        values = ComponentMap(_paired(self._reading.variables, self._point.x))
         if vars_to_load is None:
             return values
         return ComponentMap((v, values.get(v, v.value)) for v in vars_to_load)
@@ -175,14 +176,14 @@ class Loader(_Loader):
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
         signed = -self._reading.sense * self._point.multipliers + 0.0
-        duals = dict(zip(self._reading.constraints, signed.tolist(), strict=True))
+        duals = dict(_paired(self._reading.constraints, signed))
         if cons_to_load is None:
             return duals
         return {constraint: duals.get(constraint, 0.0) for constraint in cons_to_load}
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         signed = self._reading.sense * self._point.reduced_cost + 0.0
-        costs = ComponentMap(zip(self._reading.variables, signed.tolist(), strict=True))
+        costs = ComponentMap(_paired(self._reading.variables, signed))
         if vars_to_load is None:
             return costs
         return ComponentMap((v, costs.get(v, 0.0)) for v in vars_to_load)
@@ -196,10 +197,15 @@ class Loader(_Loader):
 
     def load_solution(self) -> None:
         self._result.load()
-        if (suffix := import_suffix(self._pyomo_model, "rc")) is not None:
+        if (
+            suffix := dict(active_import_suffix_generator(self._pyomo_model)).get("rc")
+        ) is not None:
             suffix.clear()
             suffix.update(self.get_reduced_costs())
 
 
-def import_suffix(model: Any, name: str) -> Any:
-    return dict(active_import_suffix_generator(model)).get(name)
+def _paired(components: list[Any], numbers: Any) -> Iterator[tuple[Any, float]]:
+    """The user's own components, each with its number."""
+    for component, number in zip(components, numbers.tolist(), strict=True):
+        if not isinstance(component, StandIn):
+            yield component, number

@@ -37,8 +37,8 @@ def solver_results(result: Result, name: str) -> SolverResults:
     solver.time = solver.wallclock_time = result.timing["total"]
     problem.name = reading.model.name
     problem.sense = minimize if reading.sense > 0 else maximize
-    problem.number_of_variables = len(reading.variables)
-    problem.number_of_constraints = len(reading.constraints)
+    problem.number_of_variables = len(reading.user_variables)
+    problem.number_of_constraints = len(reading.user_constraints)
     problem.number_of_objectives = int(_objective(reading.model) is not None)
     if result.converged and reading.sense > 0:
         problem.upper_bound = result.objective
@@ -76,7 +76,7 @@ def load(result: Result, suffixes: Iterable[str]) -> None:
 def _record(result: Result, suffixes: Iterable[str]) -> tuple[Solution, SymbolMap]:
     """The loaded solution. Its symbols are numbers, since names are slow to make."""
     reading = result.decomposition._reading
-    variables = {id(variable): {"Value": variable.value} for variable in reading.variables}
+    variables = {id(variable): {"Value": variable.value} for variable in reading.user_variables}
     constraints: dict[int, dict[str, float]] = {}
     if _asks_for_duals(suffixes):
         constraints = {id(c): {"Dual": dual} for c, dual in Loader(result).get_duals().items()}
@@ -90,7 +90,7 @@ def _record(result: Result, suffixes: Iterable[str]) -> tuple[Solution, SymbolMa
     solution.status, solution.message = SolutionStatus.optimal, result.message
     solution.variable.update(variables)
     solution.constraint.update(constraints)
-    symbols.addSymbols((c, id(c)) for c in (*reading.variables, *reading.constraints))
+    symbols.addSymbols((c, id(c)) for c in (*reading.user_variables, *reading.user_constraints))
     return solution, symbols
 
 

@@ -6,14 +6,17 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TextIO
 
+import numpy as np
+
 from pyomo_decomp.api.destinations import require_writable
 from pyomo_decomp.api.ipopt_options import translate
-from pyomo_decomp.api.options import Options
 from pyomo_decomp.api.pipeline import run
 from pyomo_decomp.api.result import Result
+from pyomo_decomp.coordinate.loop import Observer
 from pyomo_decomp.coordinate.record import Round
 from pyomo_decomp.report.progress import Log
 from pyomo_decomp.report.tables import printable
+from pyomo_decomp.status import Status, Stop
 
 logger = logging.getLogger("pyomo_decomp")
 
@@ -36,15 +39,13 @@ def run_with_ipopt_options(
     translation = translate(model, layers)
     options = translation.options
     files = {"logfile": logfile, "output_file": translation.output_file}
-    paths = {
-        require_writable(option, path, {"the checkpoint": options.checkpoint})
-        for option, path in files.items()
-        if path
-    }
+    taken = {"the checkpoint": options.checkpoint, "the partition file": options.blocks}
+    paths = {require_writable(option, path, taken) for option, path in files.items() if path}
     with ExitStack() as stack:
         opened = [stack.enter_context(path.open("w", encoding="utf-8")) for path in paths]
         log = Log([*streams, *opened])
-        result = run(model, _logging_to(log, options))
+        observer = _Observer(log, options.callback, translation.max_iter)
+        result = run(model, replace(options, callback=observer))
         log.write(str(result))
         unused = [
             printable(f"{name}={value}")
@@ -60,12 +61,24 @@ def run_with_ipopt_options(
     return result
 
 
-def _logging_to(log: Log, options: Options) -> Options:
-    def observe(latest: Round) -> object:
-        log.add_round(latest)
-        return options.callback(latest) if options.callback else None
+class _Observer:
+    """Logs each round, calls the user's callback, and ends the solve after `max_iter` steps."""
 
-    return replace(options, callback=observe)
+    def __init__(self, log: Log, callback: Observer | None, max_iter: int | None) -> None:
+        self._log, self._callback, self._max_iter = log, callback, max_iter
+        self._steps, self._previous = 0, b""
+
+    def __call__(self, latest: Round) -> object:
+        self._log.add_round(latest)
+        if self._callback and self._callback(latest) is True:
+            return True
+        # A rejected trial repeats the last round's figures. As bytes, NaN equals itself.
+        figures = np.array([latest.objective, latest.violation, latest.kkt_error]).tobytes()
+        if figures != self._previous:
+            self._steps, self._previous = self._steps + 1, figures
+        if self._steps == self._max_iter:
+            raise Stop(Status.round_limit, f"Reached max_iter = {self._max_iter}.")
+        return None
 
 
 def _note(unused: list[str], result: Result) -> str:

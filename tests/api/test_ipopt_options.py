@@ -2,7 +2,10 @@
 
 import logging
 import math
+from dataclasses import dataclass
+from itertools import count
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from hypothesis import given
@@ -13,6 +16,7 @@ from pyomo_decomp.api import plugin_run
 from pyomo_decomp.api.ipopt_catalogue import catalogue
 from pyomo_decomp.api.ipopt_options import translate
 from pyomo_decomp.api.option_strings import parse_options
+from pyomo_decomp.extend import Iterate, Method, Run
 from tests.support import chain
 
 
@@ -75,8 +79,34 @@ def test_a_calls_value_beats_a_stored_one_for_that_call_alone():
     st.lists(st.tuples(st.sampled_from(["max_iter", "max_rounds", "maxit"]), st.integers(0, 99)))
 )
 def test_the_last_layer_wins_under_any_name(layers):
-    expected = layers[-1][1] if layers else 10_000
-    assert options_of(*({name: str(value)} for name, value in layers)).max_rounds == expected
+    translation = translate(None, [{name: str(value)} for name, value in layers])
+    name, value = layers[-1] if layers else ("max_rounds", 10_000)
+    if name == "max_rounds":
+        assert (translation.max_iter, translation.options.max_rounds) == (None, value)
+    else:
+        assert translation.max_iter == value <= translation.options.max_rounds
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hesitant(Method):
+    """Moves once in three rounds, as if it rejected two trials for each step."""
+
+    name = "hesitant"
+
+    def begin(self, setting):
+        return HesitantRun()
+
+
+class HesitantRun(Run):
+    def rounds(self, resources):
+        for step in count(1):
+            yield from [Iterate(np.full(2, step / 100), np.zeros(1), 0.0, 0.0, 0.0)] * 3
+
+
+def test_max_iter_counts_steps_and_not_rejected_trials():
+    result = solved(disc(), method=Hesitant(), max_iter=4)
+    assert (result.status, result.rounds) == ("round_limit", 3 * 3 + 1)
+    assert "max_iter = 4" in result.message
 
 
 def test_limits_and_tolerances_take_the_tightest():
@@ -165,8 +195,8 @@ def test_options_without_effect_are_noted_once(caplog, capfd, monkeypatch):
 
 def test_an_option_file(tmp_path):
     (tmp_path / "my.opt").write_text("# limits\nmax_iter 7  # few\ntol 1d-7\n")
-    options = options_of({"option_file_name": tmp_path / "my.opt", "tol": 1e-5})
-    assert (options.max_rounds, options.tol) == (7, 1e-5)
+    translation = translate(None, [{"option_file_name": tmp_path / "my.opt", "tol": 1e-5}])
+    assert (translation.max_iter, translation.options.tol) == (7, 1e-5)
 
 
 def test_print_level_zero_silences_tee(capsys):
