@@ -2,7 +2,7 @@
 
 Usage: python -m benchmarks.robustness [METHOD] [--models WORD ...]
 
-These problems were used in development. Two requests that give the same blocks count once.
+These problems were used in development. Two cuts that group the constraints alike count once.
 """
 
 import argparse
@@ -39,11 +39,8 @@ def _distinct_decompositions(build):
         model = build()
         if count <= len(list(model.component_data_objects(pyo.Constraint, active=True))):
             plan = decomp.decompose(model, blocks=count)
-            blocks = frozenset(
-                frozenset(part.name for part in (*block.variables, *block.constraints))
-                for block in plan.blocks
-            )
-            distinct.setdefault(blocks, (model, plan))
+            groups = (frozenset(row.name for row in block.constraints) for block in plan.blocks)
+            distinct.setdefault(frozenset(filter(None, groups)), (model, plan))
     return list(distinct.values())
 
 
@@ -54,11 +51,11 @@ def _audit(name, model, plan, method):
     false = result.converged and max(kkt_errors(model)) > 10 * result.tol
     solvable, verdict = result.comparison.status == "converged", result.comparison.verdict
     status = "**falsely converged**" if false else result.status
-    rows = sum(1 for block in plan.blocks if block.constraints)
-    print_row(name, len(plan.blocks), rows, result.method, status, result.rounds, verdict)
+    constrained = sum(1 for block in plan.blocks if block.constraints)
+    print_row(name, len(plan.blocks), constrained, result.method, status, result.rounds, verdict)
     headings = {
         "distinct decompositions": True,
-        "with constraints in two blocks or more": rows > 1,
+        "with constraints in two blocks or more": constrained > 1,
         "solved by all-in-one Ipopt": solvable,
         "of those, verified": solvable and result.converged and not false,
         "falsely converged": false,
