@@ -48,7 +48,7 @@ class DecompSolver(OptSolver):
         for capability in ("linear", "quadratic_objective", "quadratic_constraint"):
             self._capabilities[capability] = True
         # IDAES sets up any solver through this, as it does ipopt_v2.
-        self.config = ContribSolver.CONFIG()
+        self.config = ContribSolver().config
         self.last_result: Result | None = None
         self._log = ""
         self._noted: set[str] = set()

@@ -79,6 +79,8 @@ class ContribSolver(SolverBase):
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords)
+        # Pyomo fills a config on first use, and cannot pickle it before.
+        self.config.value()
         self.last_result: Result | None = None
         self._noted: set[str] = set()
 

@@ -116,6 +116,3 @@ def kkt_errors(results: Mapping[str, Findings], by: str, axes: Axes, title: str 
         axes.set_xscale("log")
     axes.grid(color="#eeeeee")
     _tolerance(axes, *(result.tol for result in results.values()))
-
-
-race = kkt_errors

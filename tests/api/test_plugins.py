@@ -22,7 +22,7 @@ def capped(sense=pyo.minimize, m=None):
     m = pyo.ConcreteModel() if m is None else m
     m.x, m.y = pyo.Var(bounds=(0, 1), initialize=0.5), pyo.Var(initialize=0)
     m.cap = pyo.Constraint(expr=m.y <= 2)
-    m.f = pyo.Objective(expr=sense * ((m.x - 3) ** 2 + (m.y - 4) ** 2), sense=sense)
+    m.f = pyo.Objective(expr=int(sense) * ((m.x - 3) ** 2 + (m.y - 4) ** 2), sense=sense)
     return m
 
 
@@ -38,6 +38,11 @@ def test_what_callers_ask_of_a_solver():
         assert [solver.has_linear_solver(name) for name in ("mumps", "wsmp")] == [True, False]
         assert solver.version() == ContribFactory("decomp").version() >= (0, 1)
     assert check_available_solvers("decomp", "decomp_v2") == ["decomp", "decomp_v2"]
+
+
+def test_a_solver_can_be_sent_to_another_process():
+    solver = pickle.loads(pickle.dumps(pyo.SolverFactory("decomp", options={"max_iter": 1})))
+    assert solver.solve(capped()).solver.iterations == 1
 
 
 def test_a_block_solver_through_the_factory():
