@@ -18,19 +18,20 @@ def build(seed, blocks=4, size=6, shared=2, bend=0.3, spread=0.5, scale_decades=
     m = pyo.ConcreteModel(f"planted {seed}")
     m.x = pyo.Var(range(n), bounds=(-4, 4), initialize=dict(enumerate(planted.tolist())))
     m.c = pyo.ConstraintList()
-    x, pull = list(m.x.values()), 0
+    x, weighted_rows = list(m.x.values()), 0
 
     def constrain(body):
-        nonlocal pull
+        nonlocal weighted_rows
         level, kind = pyo.value(body), random.choice(["equal", "active", "slack"])
         factor = 10 ** random.uniform(-scale_decades / 2, scale_decades / 2)
         if kind == "equal":
             m.c.add(factor * body == factor * level)
+        elif kind == "active":
+            m.c.add(factor * body <= factor * level)
         else:
-            m.c.add(factor * body <= factor * (level + (kind == "slack")))
-        pull += {"equal": random.uniform(-1, 1), "active": random.uniform(0.2, 1), "slack": 0}[
-            kind
-        ] * body
+            m.c.add(factor * body <= factor * (level + 1))
+        multipliers = {"equal": random.uniform(-1, 1), "active": random.uniform(0.2, 1), "slack": 0}
+        weighted_rows += multipliers[kind] * body
 
     forms = (lambda a, b: a * b, lambda a, b: pyo.sin(a + b), lambda a, b: pyo.exp((a - b) / 2))
     for block in range(blocks):
@@ -43,7 +44,7 @@ def build(seed, blocks=4, size=6, shared=2, bend=0.3, spread=0.5, scale_decades=
         constrain(own[-1] + own[-2] + x[block % shared])
     if seed % 2:
         constrain(sum(x[shared + block * size + size - 1] for block in range(blocks)))
-    slopes = differentiate(pull, wrt_list=x, mode=Modes.reverse_numeric)
+    slopes = differentiate(weighted_rows, wrt_list=x, mode=Modes.reverse_numeric)
     m.f = pyo.Objective(
         expr=sum(
             random.uniform(1, 3) * (v - at) ** 2 + 0.1 * (v - at) ** 4 - slope * v
