@@ -102,7 +102,6 @@ class DecompSolver(OptSolver):
 
         from pyomo_decomp.api import plugin_results
         from pyomo_decomp.api.plugin_run import run_with_ipopt_options
-        from pyomo_decomp.api.solve import warn_unless_converged
 
         called = {**_as_mapping(options), **_as_mapping(options_string)}
         layers = [
@@ -116,7 +115,6 @@ class DecompSolver(OptSolver):
         streams = [log, *self.config.tee]
         result = run_with_ipopt_options(model, layers, self._noted, streams, logfile)
         self.last_result, self._log, self._log_file = result, log.getvalue(), logfile
-        warn_unless_converged(result, "solver.last_result.load()")
         if raise_exception_on_nonoptimal_result and not result.converged:
             raise NoOptimalSolutionError()
 

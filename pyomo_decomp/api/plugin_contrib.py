@@ -98,7 +98,6 @@ class ContribSolver(SolverBase):
 
     def solve(self, model: Any, **keywords: Any) -> Results:
         from pyomo_decomp.api.plugin_run import run_with_ipopt_options
-        from pyomo_decomp.api.solve import warn_unless_converged
 
         began = datetime.now(UTC)
         config = self._configured(self.config, keywords)
@@ -115,7 +114,6 @@ class ContribSolver(SolverBase):
             result = self.last_result = run_with_ipopt_options(model, layers, self._noted, streams)
         finally:
             timer.stop("decomp")
-        warn_unless_converged(result, "solver.last_result.load()")
         if not result.converged and config.raise_exception_on_nonoptimal_result:
             raise NoOptimalSolutionError()
 

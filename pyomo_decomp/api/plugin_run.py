@@ -12,6 +12,7 @@ from pyomo_decomp.api.destinations import require_writable
 from pyomo_decomp.api.ipopt_options import translate
 from pyomo_decomp.api.pipeline import run
 from pyomo_decomp.api.result import Result
+from pyomo_decomp.api.solve import warn_unless_converged
 from pyomo_decomp.coordinate.loop import Observer
 from pyomo_decomp.coordinate.record import Round
 from pyomo_decomp.report.progress import Log
@@ -58,6 +59,7 @@ def run_with_ipopt_options(
             logger.log(level, "%s", _note(new, result))
             _warned.update(new)
             noted.update(new)
+    warn_unless_converged(result, "The solver's last_result is that result.")
     return result
 
 

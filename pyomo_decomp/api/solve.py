@@ -84,13 +84,11 @@ def solve(
     return result
 
 
-def warn_unless_converged(result: Result, remedy: str = "result.load()") -> None:
+def warn_unless_converged(result: Result, advice: str = "") -> None:
     """A script that never looks at the status would take its own start for the answer."""
     if not result.converged:
         convergence_logger.warning(
-            "pyomo_decomp did not converge (%s). %s The model still holds its start; %s loads the "
-            "best point.",
+            "pyomo_decomp did not converge (%s), so the model still holds its start. %s",
             result.status,
-            printable(result.message),
-            remedy,
+            printable(f"{result.message} {advice}".rstrip()),
         )
