@@ -2,8 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +17,7 @@ from pyomo_decomp.errors import OptionError, suggestion
 from pyomo_decomp.methods.base import Setting
 from pyomo_decomp.methods.catalogue import resolve
 from pyomo_decomp.methods.consensus.alc import ALC
-from pyomo_decomp.read.groupings import block_groupings, index_groupings
+from pyomo_decomp.read.groupings import Layout
 from pyomo_decomp.read.model import Reading, read_model
 from pyomo_decomp.read.selection import select
 from pyomo_decomp.report import html, tables
@@ -26,6 +25,7 @@ from pyomo_decomp.report.views import Block, Structure
 from pyomo_decomp.structure.detection import Analysis, detect
 from pyomo_decomp.structure.detectors import Detectors
 from pyomo_decomp.structure.incidence import Incidence
+from pyomo_decomp.structure.names import BlockNames, position_of
 from pyomo_decomp.structure.partition import complete
 from pyomo_decomp.subproblems.submodel import build_submodel
 
@@ -42,10 +42,11 @@ class Decomposition(Structure):
 
         Variables and constraints keep their names. What the method adds is on the Block
         `coordination`, with multipliers, targets and penalties as mutable Params. `method`
-        defaults to the model's annotated method, or else ALC.
+        defaults to the model's annotated method, or else ALC. "block 1" names the first block.
         """
-        name, known = block.name if isinstance(block, Block) else block, list(self._partition.names)
-        if name not in known:
+        name, known = block.name if isinstance(block, Block) else block, self._partition.names
+        position = position_of(name, known) if isinstance(name, str) else None
+        if position is None:
             raise OptionError(
                 f"There is no block {name!r}.{suggestion(name, known)} See `blocks` for the names."
             )
@@ -53,7 +54,7 @@ class Decomposition(Structure):
         chosen = resolve(options.method) or ALC()
         setting = Setting.of(self._reading, self._partition, options.tol)
         formulation = chosen.begin(setting.scaled_for(chosen)).formulation
-        extract = formulation.extract(np.array([known.index(name)]), setting.names)
+        extract = formulation.extract(np.array([position]), setting.names)
         return build_submodel(extract.subproblem, formulation.start[extract.columns]).model
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -87,28 +88,29 @@ def decompose(model: Any, *, blocks: Any = None, **unknown: Any) -> Decompositio
 
 
 def analyse(reading: Reading, blocks: Any, memory: ModelCache) -> Decomposition:
-    incidence = Incidence(reading.problem)
+    incidence = Incidence(reading.problem, reading.n_lifted)
     if blocks is None or isinstance(blocks, Integral):
-        count = None if blocks is None else int(blocks)
+        count, layout = None if blocks is None else int(blocks), Layout(reading)
         if count not in memory.analyses:
-            groupings = partial(block_groupings, reading), partial(index_groupings, reading)
             with PauseGC():  # a full collection would walk the whole model
-                memory.analyses[count] = detect(Detectors(incidence, count, *groupings))
-        return Decomposition(reading, memory.analyses[count])
+                memory.analyses[count] = detect(Detectors(incidence, count, layout))
+        return Decomposition(reading, _named(memory.analyses[count], layout))
     if isinstance(blocks, Structure):
         if structure_key(blocks._reading) == memory.key:
             return Decomposition(reading, blocks._analysis)
         blocks = partition_file.describe(blocks)
-    if isinstance(blocks, Mapping):
-        given = select(reading, blocks)
-    else:
-        given = select(
-            reading,
-            *(
-                blocks
-                if isinstance(blocks, PartitionFile)
-                else partition_file.read(blocks, reading.model)
-            ),
-        )
+    elif isinstance(blocks, Mapping):
+        blocks = PartitionFile(blocks, [])
+    elif not isinstance(blocks, PartitionFile):
+        blocks = partition_file.read(blocks, reading.model)
+    given = select(reading, blocks.blocks, blocks.coupling)
     partition = complete(incidence, given.names, given.variables, given.rows)
     return Decomposition(reading, Analysis(partition, "The blocks were given."))
+
+
+def _named(analysis: Analysis, layout: Layout) -> Analysis:
+    """The cache keeps the blocks numbered, since their names would keep the model alive."""
+    partition = analysis.partition
+    if len(partition) == 1:
+        return analysis
+    return replace(analysis, partition=replace(partition, names=BlockNames(layout, partition)))

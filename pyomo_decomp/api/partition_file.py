@@ -7,7 +7,7 @@ import re
 import tomllib
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from pyomo.core.base.component_namer import index_repr
 
 from pyomo_decomp.errors import ModelError, suggestion
 from pyomo_decomp.read.groupings import FREE
+from pyomo_decomp.read.stand_ins import StandIn
 from pyomo_decomp.report.views import Structure
 
 VERSION = 1
@@ -35,7 +36,7 @@ _HEADER = "# Blocks for pyomo_decomp. * stands for any index; what is left out i
 
 
 class PartitionFile(NamedTuple):
-    blocks: dict[str, list[str]]
+    blocks: Mapping[str, list[Any]]
     coupling: list[str]
 
 
@@ -50,7 +51,7 @@ def describe(structure: Structure) -> PartitionFile:
         listed[label].append(name)
     # What lives outside the Block that was solved.
     for component in components:
-        if id(component) in block_of:
+        if id(component) in block_of and not isinstance(component, StandIn):
             listed[block_of[id(component)]].append(component.name)
     blocks = {name: listed.pop(label, []) for label, name in enumerate(partition.names)}
     return PartitionFile(blocks, [name for names in listed.values() for name in names])
@@ -208,7 +209,9 @@ def _contents(document: dict[str, Any]) -> PartitionFile:
         raise ValueError(
             f"it has the unknown key '{key}'.{suggestion(key, keys)} Blocks go under [blocks]"
         )
-    if (version := document.get("version", VERSION)) != VERSION:
+    version = document.get("version", VERSION)
+    # People quote it, and spreadsheets make it 1.0.
+    if not re.fullmatch(rf"{VERSION}(\.0*)?", str(version).strip()):
         raise ValueError(
             f"it has format version {version!r}; this release reads version = {VERSION}"
         )

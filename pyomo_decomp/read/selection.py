@@ -134,7 +134,7 @@ def select(reading: Reading, mapping: Mapping[Any, Any], coupling: Iterable[Any]
             f"Block '{names[block]}' has no free variable and no active constraint that the "
             "model uses. Give it one, or remove it from the partition."
         )
-    return Grouping("given", names, *np.split(labels, [len(reading.variables)]))
+    return Grouping(names, *np.split(labels, [len(reading.variables)]))
 
 
 def variable_columns(reading: Reading, role: str, given: Any) -> Ints:

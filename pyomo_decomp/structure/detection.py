@@ -1,25 +1,38 @@
-"""Scores the detectors' proposals by expected solve cost, and takes the best."""
+"""Runs detectors for as long as they can pay for themselves, and chooses among their proposals."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_decomp.errors import ModelError
-from pyomo_decomp.structure.detectors import Detectors, numbered
+from pyomo_decomp.structure.cost import Prediction, coordination_cost, ideal_seconds, predict
+from pyomo_decomp.structure.detectors import Detector, Detectors, Proposal, numbered
 from pyomo_decomp.structure.incidence import Incidence
-from pyomo_decomp.structure.partition import Partition, complete
+from pyomo_decomp.structure.partition import Partition, complete, single_block
 
-# The cost model, in units of one variable or row: see docs/blocks.md.
-_WORKERS = 8
-_OVERHEAD = 1000
-_MAX_IMBALANCE = 1.5
-_MAX_LARGEST_SHARE = 0.8
-_MAX_LINK_SHARE = 0.5
+# Predicted times within this factor are equal; and beyond this one, clearly different.
+_AS_FAST, _CLEARLY_SLOWER = 1.05, 1.3
+# Nobody notices this many seconds, so on a small model all cuts are equally fast.
+_UNNOTICED_SECONDS = 0.02
+# A cut is no use with more than this share of the model in one block, or links for each variable.
+_MAX_LARGEST_SHARE, _MAX_LINK_SHARE = 0.8, 0.5
+# Blocks without Ports count as units if they have no more links than this for each variable.
+_UNIT_LINK_SHARE = 0.2
+# A cut ends the search if its blocks are as even as this, and it has a link for two blocks at most:
+# up to this number of links, and this many for each variable.
+_EVEN, _FEW_LINKS, _FEW_LINK_SHARE = 1.25, 25, 0.1
+# The share of the predicted solve that may go to looking for a cut with fewer links.
+_SEARCH_SHARE = 0.05
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A proposed decomposition. `objection` says why it is no use, if that is so."""
+    """A proposed decomposition. `objection` says why it is no use, if that is so.
+
+    `relative_time` is its predicted time under Newton's method, and `cost` under those whose rounds
+    grow with the links. Both are 1 for a single block.
+    """
 
     title: str
     blocks: int
@@ -28,6 +41,7 @@ class Candidate:
     largest_share: float
     cost: float
     objection: str
+    relative_time: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -39,96 +53,175 @@ class Analysis:
     candidates: tuple[Candidate, ...] = ()
 
 
-def single_block(incidence: Incidence) -> Partition:
-    return complete(incidence, ["whole model"], np.zeros(incidence.problem.n_variables, int))
+class _Scored(NamedTuple):
+    """`level` is that of the hierarchy whose units it keeps whole, or infinite."""
+
+    candidate: Candidate
+    partition: Partition
+    prediction: Prediction
+    level: float
 
 
 def detect(detectors: Detectors) -> Analysis:
-    """The cheapest useful proposal; failing that, one block. Deterministic."""
+    """The best useful proposal; failing that, one block. Deterministic."""
     incidence, count = detectors.incidence, detectors.count
     n_variables = incidence.problem.n_variables
     if count == 1:
         return Analysis(single_block(incidence), "One block was asked for.")
     if count and count > max(n_variables, int(np.count_nonzero(incidence.function_degree))):
         raise ModelError(
-            f"Cannot make {count} blocks from {n_variables} free variables and "
-            f"{incidence.problem.n_rows} constraints. Ask for fewer."
+            f"Cannot make {count} blocks from {n_variables - incidence.n_lifted} free variables "
+            f"and {incidence.problem.n_rows - incidence.n_lifted} constraints. Ask for fewer."
         )
     if not n_variables:
         return Analysis(single_block(incidence), "The model has no free variable: one block.")
 
-    scored, untried = _proposals(detectors)
-    if count and not scored:
+    search = _Search(incidence, count)
+    for detector in detectors.in_order():
+        search.run(detector)
+    if count and not search.ranked:
         by_variable = np.arange(n_variables) * count // n_variables
-        partition = complete(incidence, numbered(count), by_variable)
-        scored = [(_score("variables in order", partition, count), partition)]
-    scored.sort(key=lambda pair: (bool(pair[0].objection), pair[0].cost))
-    candidates = tuple(candidate for candidate, _ in scored)
-    if not scored or candidates[0].objection:
-        why = f" The best candidate {candidates[0].objection}." if scored else ""
-        reason = f"No useful split exists, so the model is one block.{why}"
-        return Analysis(single_block(incidence), reason, candidates)
-    best = candidates[0]
-    reason = (
-        f"Chose '{best.title}': it has the lowest expected cost, with "
-        f"{best.shared_variables} shared variable(s), {best.coupling_constraints} coupling "
-        f"constraint(s) and {best.largest_share:.1%} of the model in its largest block."
-    )
-    if untried:
-        reason += f" That is close to ideal, so these were not tried: {', '.join(untried)}."
-    return Analysis(scored[0][1], reason, candidates)
+        search.add(
+            Proposal("variables in order", complete(incidence, numbered(count), by_variable))
+        )
+    return search.conclusion()
 
 
-def _proposals(detectors: Detectors) -> tuple[list[tuple[Candidate, Partition]], list[str]]:
-    """Each distinct proposal with its score, and the detectors that proved needless."""
-    scored: dict[str, tuple[Candidate, Partition]] = {}
-    remaining = detectors.in_order()
-    for name in list(remaining):
-        for title, partition in remaining.pop(name)():
-            candidate = _score(title, partition, detectors.count)
-            # Of equal proposals keep the first, unless a later one has the user's own names.
-            if partition.fingerprint not in scored or partition.names[0] != numbered(1)[0]:
-                scored[partition.fingerprint] = candidate, partition
-            if not candidate.objection and _near_ideal(partition, detectors.count):
-                return list(scored.values()), list(remaining)
-    return list(scored.values()), []
+class _Search:
+    """The distinct proposals so far. `ranked` has the best first."""
 
+    def __init__(self, incidence: Incidence, count: int | None) -> None:
+        self._incidence, self._count = incidence, count
+        self._ideal = ideal_seconds(incidence, count)
+        self._uncut = ideal_seconds(incidence, 1)
+        self._found: list[_Scored] = []
+        self._untried: list[str] = []
+        self.ranked: list[_Scored] = []
 
-def _near_ideal(partition: Partition, count: int | None) -> bool:
-    total = partition.sizes.sum()
-    balanced = partition.sizes.max() <= 1.25 * total / (count or _WORKERS)
-    few_links = partition.n_links <= min(len(partition), 50) / 2 and total > 10 * _OVERHEAD
-    return bool(balanced and (few_links or not partition.n_links))
+    @property
+    def _best(self) -> _Scored | None:
+        return self.ranked[0] if self.ranked and not self.ranked[0].candidate.objection else None
 
+    def run(self, detector: Detector) -> None:
+        if not self._is_worth_running(detector):
+            self._untried.append(detector.name)
+            return
+        for proposal in detector.propose():
+            self.add(proposal)
+            if self._best and self._is_near_ideal(self._best):
+                return
 
-def _score(title: str, partition: Partition, count: int | None) -> Candidate:
-    sizes, total = partition.sizes, partition.sizes.sum()
-    # A round takes as long as its slowest worker, and rounds grow with the links.
-    round_time = _OVERHEAD + max(sizes.max(), total / _WORKERS)
-    cost = round_time * np.sqrt(1 + partition.n_links) / (_OVERHEAD + total)
-    imbalance = sizes.max() / sizes.mean() / _MAX_IMBALANCE
-    if count and imbalance > 1:
-        cost *= 2 * imbalance**2
-    if partition.n_idle:
-        cost *= 10
-    return Candidate(
-        title,
-        len(partition),
-        len(partition.shared),
-        len(partition.coupling),
-        float(sizes.max() / total),
-        float(cost),
-        _objection(partition, count),
-    )
+    def add(self, proposal: Proposal) -> None:
+        scored = self._scored(proposal)
+        for i, earlier in enumerate(self._found):
+            if earlier.partition.same_cut(scored.partition):
+                self._found[i] = min(earlier, scored, key=lambda same: same.level)
+                break
+        else:
+            self._found.append(scored)
+        self.ranked = _ranked(self._found, self._count)
 
+    def _is_worth_running(self, detector: Detector) -> bool:
+        best = self._best
+        if best is None:
+            # Some cut is wanted, but where two blocks are no use, more seldom are.
+            affordable = detector.seconds <= _SEARCH_SHARE * self._uncut
+            return bool(self._count) or not detector.adds_blocks or affordable
+        seconds, border_seconds = best.prediction
+        if self._is_near_ideal(best):
+            return False
+        if best.level == 1 and _within(_CLEARLY_SLOWER, seconds, self._ideal):
+            return False
+        if self._count:
+            return True
+        if detector.adds_blocks:
+            # More blocks have a longer border, and seldom fewer links.
+            return detector.seconds <= seconds - self._ideal - 2 * border_seconds
+        return detector.seconds <= seconds - self._ideal + _SEARCH_SHARE * seconds
 
-def _objection(partition: Partition, count: int | None) -> str:
-    if count:
+    def _is_near_ideal(self, scored: _Scored) -> bool:
+        partition = scored.partition
+        few = min(len(partition) / 2, _FEW_LINK_SHARE * len(partition.owner), _FEW_LINKS)
+        return (
+            partition.n_links <= max(few, 1)
+            and scored.candidate.largest_share <= _EVEN / (self._count or 2)
+            and not partition.n_idle
+            and _within(_AS_FAST, scored.prediction.seconds, self._ideal)
+        )
+
+    def _scored(self, proposal: Proposal) -> _Scored:
+        incidence, (title, partition, units) = self._incidence, proposal
+        n_variables = incidence.problem.n_variables - incidence.n_lifted
+        n_rows = incidence.problem.n_rows - incidence.n_lifted
+        prediction = predict(incidence, partition)
+        largest_share = float(partition.sizes.max() / partition.sizes.sum())
+        candidate = Candidate(
+            title,
+            len(partition),
+            int(partition.shared.searchsorted(n_variables)),
+            int(partition.coupling.searchsorted(n_rows)),
+            largest_share,
+            coordination_cost(partition, self._count),
+            "" if self._count else self._objection(partition, largest_share, prediction),
+            prediction.seconds / self._uncut,
+        )
+        level = np.inf
+        if units and largest_share <= _MAX_LARGEST_SHARE and not partition.n_idle:
+            few_links = partition.n_links <= _UNIT_LINK_SHARE * n_variables
+            level = units.level if units.have_ports or few_links else np.inf
+        return _Scored(candidate, partition, prediction, level)
+
+    def _objection(self, partition: Partition, largest_share: float, time: Prediction) -> str:
+        if largest_share > _MAX_LARGEST_SHARE:
+            return "leaves most of the model in one block"
+        if partition.n_links > _MAX_LINK_SHARE * len(partition.owner) or partition.n_private < 2:
+            return "shares too much of the model"
+        if not _within(_CLEARLY_SLOWER, time.seconds, self._uncut):
+            return "is slower than one block"
         return ""
-    if partition.sizes.max() > _MAX_LARGEST_SHARE * partition.sizes.sum():
-        return "leaves most of the model in one block"
-    private = np.concatenate([np.delete(partition.owner, partition.shared), partition.row_block])
-    substantial = np.count_nonzero(np.bincount(private[private >= 0]))
-    if partition.n_links > _MAX_LINK_SHARE * len(partition.owner) or substantial < 2:
-        return "shares too much of the model"
-    return ""
+
+    def conclusion(self) -> Analysis:
+        candidates, best = tuple(scored.candidate for scored in self.ranked), self._best
+        if best is None:
+            why = f" The best candidate {candidates[0].objection}." if candidates else ""
+            reason = f"No useful split exists, so the model is one block.{why}"
+            return Analysis(single_block(self._incidence), reason, candidates)
+        chosen = best.candidate
+        merit = (
+            "has the lowest expected cost" if best.level == np.inf else "keeps your Blocks whole"
+        )
+        reason = (
+            f"Chose '{chosen.title}': it {merit}, with {chosen.shared_variables} shared "
+            f"variable(s), {chosen.coupling_constraints} coupling constraint(s) and "
+            f"{chosen.largest_share:.1%} of the model in its largest block."
+        )
+        if self._untried:
+            reason += f" These could gain too little to be tried: {', '.join(self._untried)}."
+        return Analysis(best.partition, reason, candidates)
+
+
+def _ranked(found: list[_Scored], count: int | None) -> list[_Scored]:
+    """Cuts along the hierarchy unless they are clearly slower; then by time; then by links.
+
+    With a count, the size of the blocks is settled, and so links alone decide.
+    """
+    useful = [scored for scored in found if not scored.candidate.objection] or found
+    fastest = min(scored.prediction.seconds for scored in useful)
+
+    def level(scored: _Scored) -> float:
+        fast_enough = _within(_CLEARLY_SLOWER, scored.prediction.seconds, fastest)
+        return scored.level if fast_enough else np.inf
+
+    top = min(map(level, useful))
+    pace = min(scored.prediction.seconds for scored in useful if level(scored) == top)
+
+    def key(scored: _Scored) -> tuple[bool, float, float, float]:
+        seconds = scored.prediction.seconds
+        slower = 0.0 if count or _within(_AS_FAST, seconds, pace) else seconds
+        return bool(scored.candidate.objection), level(scored), slower, scored.candidate.cost
+
+    return sorted(found, key=key)
+
+
+def _within(factor: float, seconds: float, reference: float) -> bool:
+    return seconds <= max(factor * reference, reference + _UNNOTICED_SECONDS)

@@ -2,66 +2,146 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_decomp.algebra.arrays import Floats, Ints, entry_rows, relation
+from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, distinct, entry_rows, sum_by
 from pyomo_decomp.algebra.problem import Problem
+
+
+class Entries(NamedTuple):
+    """Pairs of a function and a variable that it uses, in order of function.
+
+    Detection works on these plain arrays, since making a SciPy matrix costs as much as dozens of
+    operations on a small model's.
+    """
+
+    function: Ints
+    variable: Ints
+
+    @classmethod
+    def of(cls, matrix: sp.csr_array) -> "Entries":
+        return cls(entry_rows(matrix), matrix.indices.astype(int))
+
+    def where(self, kept: Mask | slice) -> "Entries":
+        return Entries(self.function[kept], self.variable[kept])
+
+    def matrix(self, n_functions: int, n_variables: int) -> sp.csr_array:
+        starts = offsets(np.bincount(self.function, minlength=n_functions))
+        return compressed(starts, self.variable, n_variables)
+
+    def components(self, n_variables: int) -> Ints:
+        """Labels the variables so that two which meet in a function have one label."""
+        degree = np.bincount(self.function)
+        starts = np.concatenate([np.zeros(n_variables, int), offsets(degree)])
+        graph = compressed(starts, self.variable, n_variables + len(degree))
+        return connected_components(graph, directed=False)[1][:n_variables]
 
 
 @dataclass(frozen=True, eq=False)
 class Incidence:
-    """A problem's bipartite graph. Its *functions* are the rows, then the objective terms."""
+    """A problem's bipartite graph. Its *functions* are the rows, then the objective terms.
+
+    The last `n_lifted` variables and rows are internal, and are not counted for users.
+    """
 
     problem: Problem
+    n_lifted: int = 0
+
+    @cached_property
+    def row_entries(self) -> Entries:
+        return self.entries.where(slice(self.problem.rows.pattern.nnz))
+
+    @cached_property
+    def term_entries(self) -> Entries:
+        """With the terms numbered from zero."""
+        terms = self.entries.where(slice(self.problem.rows.pattern.nnz, None))
+        return Entries(terms.function - self.problem.n_rows, terms.variable)
+
+    @cached_property
+    def entries(self) -> Entries:
+        used = self.problem.rows.pattern.indices, self.problem.terms.pattern.indices
+        functions = np.repeat(np.arange(self.n_functions), self.function_degree)
+        return Entries(functions, np.concatenate(used, dtype=int))
 
     @cached_property
     def matrix(self) -> sp.csr_array:
         """Functions by variables."""
-        return sp.vstack([self.problem.rows.pattern, self.problem.terms.pattern], format="csr")
+        starts = offsets(self.function_degree)
+        return compressed(starts, self.entries.variable, self.problem.n_variables)
 
-    @cached_property
-    def transposed(self) -> sp.csr_array:
-        return self.matrix.T.tocsr()
-
-    @cached_property
-    def elements(self) -> sp.csr_array:
-        """The additive elements of the rows, by variables."""
-        rows = self.problem.rows
-        shape = len(rows.element_function), rows.n_columns
-        return relation(rows.entry_element, rows.entry_column, shape)
+    def elements(self, rows: Mask) -> Entries:
+        """The entries of the additive elements of `rows`, with each element as a function."""
+        functions = self.problem.rows
+        chosen = np.flatnonzero(rows[functions.entry_function])
+        width = functions.n_columns
+        pairs = functions.entry_element[chosen] * width + functions.entry_column[chosen]
+        return Entries(*np.divmod(distinct(pairs), width))
 
     @property
     def n_functions(self) -> int:
-        return self.matrix.shape[0]
+        return self.problem.n_rows + len(self.problem.terms)
+
+    @property
+    def size(self) -> int:
+        return self.problem.n_variables + self.problem.n_rows
 
     @cached_property
     def variable_degree(self) -> Ints:
-        return np.diff(self.transposed.indptr)
+        return np.bincount(self.entries.variable, minlength=self.problem.n_variables)
 
     @cached_property
     def function_degree(self) -> Ints:
-        return np.diff(self.matrix.indptr)
+        starts = self.problem.rows.pattern.indptr, self.problem.terms.pattern.indptr
+        return np.concatenate([s[1:] - s[:-1] for s in starts], dtype=int)
 
     @cached_property
     def weight(self) -> Floats:
         """Each function's part of the model's size, which counts variables and rows."""
+        function, variable = self.entries
         is_row = np.arange(self.n_functions) < self.problem.n_rows
-        return is_row + self.matrix @ (1 / self.variable_degree)
+        return is_row + sum_by(function, 1 / self.variable_degree[variable], self.n_functions)
+
+
+def offsets(lengths: Ints) -> Ints:
+    """Where each of consecutive runs starts, and where the last one ends."""
+    starts = np.zeros(len(lengths) + 1, int)
+    np.cumsum(lengths, out=starts[1:])
+    return starts
+
+
+def ranges(starts: Ints, lengths: Ints) -> Ints:
+    """The concatenation of `range(start, start + length)` for each pair."""
+    first = offsets(lengths)
+    return np.arange(first[-1]) + np.repeat(starts - first[:-1], lengths)
+
+
+def compressed(
+    starts: Ints, columns: Ints, width: int, data: Floats | Ints | None = None
+) -> sp.csr_array:
+    """A matrix from its compressed rows, of ones unless `data` is given."""
+    arrays = columns.astype(np.int32), starts.astype(np.int32)
+    values = np.ones(len(columns)) if data is None else data
+    return sp.csr_array((values, *arrays), (len(starts) - 1, width))
 
 
 def bipartite(matrix: sp.csr_array) -> sp.csr_array:
     """The adjacency matrix of a matrix's rows, then its columns."""
-    return sp.block_array([[None, matrix], [matrix.T, None]], format="csr")
+    by_column, height = matrix.tocsc(), matrix.shape[0]
+    return compressed(
+        np.concatenate([matrix.indptr, matrix.nnz + by_column.indptr[1:]]),
+        np.concatenate([height + matrix.indices, by_column.indices]),
+        sum(matrix.shape),
+        np.concatenate([matrix.data, by_column.data]),
+    )
 
 
 def column_components(matrix: sp.csr_array) -> Ints:
     """Labels the columns so that two which meet in a row have one label."""
-    first = matrix.indices[matrix.indptr[entry_rows(matrix)]]
-    stars = relation(first, matrix.indices, (matrix.shape[1],) * 2)
-    return connected_components(stars, directed=False)[1]
+    return Entries.of(matrix).components(matrix.shape[1])
 
 
 def colouring(touches: sp.csr_array) -> Ints:

@@ -8,9 +8,26 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
-from pyomo_decomp.algebra.arrays import Ints, digest, entry_rows, members, relation
+from pyomo_decomp.algebra.arrays import (
+    Floats,
+    Ints,
+    Mask,
+    digest,
+    distinct,
+    entry_rows,
+    members,
+    relation,
+)
 from pyomo_decomp.read.groupings import COUPLING, FREE
-from pyomo_decomp.structure.incidence import Incidence, bipartite, column_components
+from pyomo_decomp.structure.incidence import Entries, Incidence, bipartite, compressed, ranges
+from pyomo_decomp.structure.votes import disputed, fill, winners
+
+# A sum is a coupling constraint if owning it takes some copies from many blocks, or many copies.
+_MANY_BLOCKS, _SOME_COPIES, _MANY_COPIES = 3, 2, 4
+# A variable that more rows than this would copy is shared whatever one of them does.
+_FEW_USERS = 2
+# Owning a variable counts for more than using it, which breaks ties towards the owner.
+_OWNER_VOTE = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +74,28 @@ class Partition:
     def sizes(self) -> Ints:
         """Each block's count of rows and variables, copies included."""
         rows = np.bincount(self.row_block[self.row_block >= 0], minlength=len(self))
-        return rows + np.diff(self.copies.indptr)
+        return rows + self.copies.indptr[1:] - self.copies.indptr[:-1]
 
-    @property
+    @cached_property
     def n_idle(self) -> int:
         """The number of blocks that have variables but no function."""
         busy = np.concatenate([self.element_block, self.term_block])
         return len(self) - int(np.count_nonzero(np.bincount(busy)))
+
+    @property
+    def n_private(self) -> int:
+        """The number of blocks with a row, or with a variable that no other block needs."""
+        shared = np.bincount(self.owner[self.shared], minlength=len(self))
+        has_variable = np.bincount(self.owner, minlength=len(self)) > shared
+        has_row = self.sizes > self.copies.indptr[1:] - self.copies.indptr[:-1]
+        return int(np.count_nonzero(has_variable | has_row))
+
+    def same_cut(self, other: "Partition") -> bool:
+        return (
+            len(self) == len(other)
+            and np.array_equal(self.owner, other.owner)
+            and np.array_equal(self.row_block, other.row_block)
+        )
 
     def touching(self, pattern: sp.csr_array) -> sp.csr_array:
         """Blocks by the functions that use their variables. For rows, the potential sets."""
@@ -73,6 +105,14 @@ class Partition:
     @property
     def fingerprint(self) -> str:
         return digest(self.owner, self.row_block, self.term_block)
+
+
+def single_block(incidence: Incidence) -> Partition:
+    problem, n = incidence.problem, incidence.problem.n_variables
+    sizes = n, problem.n_rows, len(problem.terms), len(problem.rows.element_function)
+    owner, rows, terms, elements = (np.zeros(size, int) for size in sizes)
+    copies = compressed(np.array([0, n]), np.arange(n), n)
+    return Partition(["whole model"], owner, rows, terms, elements, copies)
 
 
 def complete(
@@ -87,127 +127,152 @@ def complete(
     from the variables and rows alone, so that a saved partition reads back the same.
     """
     problem, count = incidence.problem, len(names)
-    owner = np.full(problem.n_variables, FREE) if variables is None else variables.copy()
+    owner = np.full(problem.n_variables, FREE) if variables is None else variables.astype(int)
     block = np.full(incidence.n_functions, FREE)
     if functions is not None:
         block[: len(functions)] = functions
-    given, undecided = owner != FREE, np.flatnonzero(block[: problem.n_rows] == FREE)
+    rows = block[: problem.n_rows]
+    given, undecided = owner != FREE, rows == FREE
+    function, variable = incidence.entries
 
-    _fill(owner, incidence.transposed, block, count)
+    fill(owner, variable, block, function, count)
     if (owner == FREE).any():
-        block[undecided[_sums_over_blocks(incidence, undecided, owner, count)]] = COUPLING
-        _fill(block, incidence.matrix, owner, count)
-        _fill(owner, incidence.transposed, block, count)
+        rows[_sums_over_blocks(incidence, undecided, owner, count)] = COUPLING
+        fill(block, function, owner, variable, count)
+        fill(owner, variable, block, function, count)
         _fill_by_distance(incidence, owner, block, count)
     _give_each_block_a_variable(incidence, owner, block, given, count)
 
-    rows = block[: problem.n_rows]
-    rows[undecided] = FREE
-    rows[undecided[_sums_over_blocks(incidence, undecided, owner, count)]] = COUPLING
-    _fill(rows, problem.rows.pattern, owner, count)
-    rows[rows == FREE] = 0  # constant rows
+    if undecided.any():
+        rows[undecided] = FREE
+        rows[_sums_over_blocks(incidence, undecided, owner, count)] = COUPLING
+        fill(rows, incidence.row_entries.function, owner, incidence.row_entries.variable, count)
+        rows[rows == FREE] = 0  # constant rows
     return _with_terms(incidence, names, owner, rows)
 
 
 def _with_terms(incidence: Incidence, names: Sequence[str], owner: Ints, rows: Ints) -> Partition:
     problem, count = incidence.problem, len(names)
-    functions, terms = problem.rows, problem.terms
-    element_block = rows[functions.element_function]
+    element_row = problem.rows.element_function
+    element_block, coupling = rows[element_row], rows == COUPLING
     # A term or loose element goes where its variables already are, so as to share no more.
-    holders = (members(rows, count) @ functions.pattern).sign() + 1.5 * members(owner, count)
-    term_block = _best_holder(terms.pattern, holders, owner)
-    loose = np.flatnonzero(element_block == COUPLING)
-    if len(loose):
-        element_block[loose] = _best_holder(incidence.elements[loose], holders, owner)
-        spread = relation(
-            functions.element_function[loose], element_block[loose], (len(rows), count)
-        )
-        local = (rows == COUPLING) & (np.diff(spread.indptr) == 1)
-        rows[local] = spread.indices[spread.indptr[:-1][local]]
-    rows[(rows == COUPLING) & (incidence.function_degree[: len(rows)] == 0)] = 0
-    users = owner, element_block[functions.entry_element], term_block[terms.entry_function]
-    used = np.arange(len(owner)), functions.entry_column, terms.entry_column
-    copies = relation(np.concatenate(users), np.concatenate(used), (count, len(owner)))
-    return Partition(names, owner, rows, term_block, element_block, copies)
+    holders = _Holders(incidence.row_entries, rows, owner, count)
+    term_block = holders.best(incidence.term_entries, len(problem.terms))
+    copies = [holders.copies, _copies(incidence.term_entries, term_block, owner, count)]
+    if coupling.any():
+        elements, loose = incidence.elements(coupling), element_block == COUPLING
+        holder = holders.best(elements, len(element_row))
+        element_block[loose] = holder[loose]
+        copies.append(_copies(elements, element_block, owner, count))
+        # A sum whose elements all went to one block is that block's row.
+        home, split = disputed(element_row[loose], holder[loose], len(rows))
+        rows[coupling & ~split] = home[coupling & ~split].clip(min=0)
+    variable, block = np.divmod(np.concatenate(copies), count)
+    n = len(owner)
+    held = distinct(np.concatenate([owner * n + np.arange(n), block * n + variable]))
+    matrix = Entries(*np.divmod(held, max(n, 1))).matrix(count, n)
+    return Partition(names, owner, rows, term_block, element_block, matrix)
 
 
-def _best_holder(pattern: sp.csr_array, holders: sp.csr_array, owner: Ints) -> Ints:
-    best = owner[pattern.indices[pattern.indptr[:-1]]]
-    mixed = np.unique(entry_rows(pattern)[owner[pattern.indices] != best[entry_rows(pattern)]])
-    best[mixed] = _winner(pattern[mixed] @ holders.T)
-    return best
+def _copies(entries: Entries, block: Ints, owner: Ints, count: int) -> Ints:
+    """Codes, variable * count + block, of what blocks use and do not own."""
+    user = block[entries.function]
+    foreign = (user != owner[entries.variable]) & (user >= 0)
+    return entries.variable[foreign] * count + user[foreign]
 
 
-def _votes(pattern: sp.csr_array, labels: Ints, count: int) -> sp.csr_array:
-    return pattern @ members(labels, count).T
+class _Holders:
+    """The blocks that hold each variable once the rows are placed."""
+
+    def __init__(self, entries: Entries, rows: Ints, owner: Ints, count: int) -> None:
+        self._entries, self._rows, self._owner, self._count = entries, rows, owner, count
+        self.copies = distinct(_copies(entries, rows, owner, count))
+
+    @cached_property
+    def _owner_votes(self) -> Floats:
+        row, variable = self._entries
+        votes = np.full(len(self._owner), _OWNER_VOTE)
+        votes[variable[self._rows[row] == self._owner[variable]]] = _OWNER_VOTE + 1
+        return votes
+
+    def best(self, entries: Entries, size: int) -> Ints:
+        """For each of `size` functions, the block that owns or uses most of its variables."""
+        owner, count, copies = self._owner, self._count, self.copies
+        best, mixed = disputed(entries.function, owner[entries.variable], size)
+        if not mixed.any():
+            return best
+        function, variable = entries.where(mixed[entries.function])
+        first = copies.searchsorted(variable * count)
+        copiers = copies.searchsorted((variable + 1) * count) - first
+        voters = np.concatenate([function, function.repeat(copiers)])
+        blocks = np.concatenate([owner[variable], copies[ranges(first, copiers)] % count])
+        weights = np.concatenate([self._owner_votes[variable], np.ones(copiers.sum())])
+        best[mixed] = winners(voters, blocks, weights, size, count)[mixed]
+        return best
 
 
-def _winner(votes: sp.csr_array) -> Ints:
-    """The first column that holds each row's largest entry; `FREE` for an empty row."""
-    votes = votes.tocsr()
-    winner, voted = np.full(votes.shape[0], FREE), np.diff(votes.indptr) > 0
-    if voted.any():
-        starts = votes.indptr[:-1][voted]
-        top = np.repeat(np.maximum.reduceat(votes.data, starts), np.diff(votes.indptr)[voted])
-        columns = np.where(votes.data == top, votes.indices, votes.shape[1])
-        winner[voted] = np.minimum.reduceat(columns, starts)
-    return winner
-
-
-def _fill(labels: Ints, pattern: sp.csr_array, neighbours: Ints, count: int) -> None:
-    """Give each free label the block of most of its neighbours; busy neighbours count less."""
-    free = np.flatnonzero(labels == FREE)
-    if len(free):
-        say = 1 / np.bincount(pattern.indices)[pattern.indices]
-        weighted = sp.csr_array((say, pattern.indices, pattern.indptr), pattern.shape)
-        labels[free] = _winner(_votes(weighted[free], neighbours, count))
-
-
-def _sums_over_blocks(incidence: Incidence, rows: Ints, owner: Ints, count: int) -> Ints:
-    """Positions in `rows` of those that are better left as coupling constraints.
+def _sums_over_blocks(incidence: Incidence, rows: Mask, owner: Ints, count: int) -> Mask:
+    """Those of `rows` that are better left as coupling constraints.
 
     Such a row is a sum of one-block parts, and owning it would take copies from several blocks
     or of many variables. Variables that other rows force into copies anyway do not count.
     """
-    pattern = incidence.matrix[rows]
-    votes = _votes(pattern, owner, count).tocsr()
-    spans = np.diff(votes.indptr)
-    home = _winner(votes)[entry_rows(pattern)]
-    foreign = (owner[pattern.indices] != home) & (owner[pattern.indices] != FREE)
-    foreign &= np.bincount(pattern.indices[foreign], minlength=len(owner))[pattern.indices] <= 2
-    copies = np.bincount(entry_rows(pattern)[foreign], minlength=len(rows))
-    wide = np.flatnonzero(((spans >= 3) & (copies >= 2)) | (copies >= 4))
-    if not len(wide):
-        return wide
-    mixed = np.diff(_votes(incidence.elements, owner, count).tocsr().indptr) > 1
-    return wide[~np.isin(rows[wide], incidence.problem.rows.element_function[mixed])]
+    entries, size = incidence.row_entries, len(rows)
+    entries = entries.where(rows[entries.function] & (owner[entries.variable] != FREE))
+    _, mixed = disputed(entries.function, owner[entries.variable], size)
+    row, variable = entries.where(mixed[entries.function])
+    if not len(row):
+        return mixed
+    block = owner[variable]
+    foreign = block != winners(row, block, np.ones(len(row)), size, count)[row]
+    foreign &= np.bincount(variable[foreign], minlength=len(owner))[variable] <= _FEW_USERS
+    copies = np.bincount(row[foreign], minlength=size)
+    if copies.max() < _SOME_COPIES:
+        return np.zeros(size, bool)
+    spans = np.bincount(distinct(row * count + block) // count, minlength=size)
+    wide = ((spans >= _MANY_BLOCKS) & (copies >= _SOME_COPIES)) | (copies >= _MANY_COPIES)
+    if wide.any():
+        elements = incidence.elements(wide)
+        element, variable = elements.where(owner[elements.variable] != FREE)
+        element_row = incidence.problem.rows.element_function
+        wide[element_row[disputed(element, owner[variable], len(element_row))[1]]] = False
+    return wide
 
 
 def _fill_by_distance(incidence: Incidence, owner: Ints, block: Ints, count: int) -> None:
     """Free variables join the nearest placed one; islands are dealt out, smallest block first."""
-    placed = np.flatnonzero(owner != FREE)
-    if 0 < len(placed) < len(owner):
-        graph = bipartite(incidence.transposed[:, np.flatnonzero(block != COUPLING)])
+    placed, n = np.flatnonzero(owner != FREE), len(owner)
+    if len(placed) == n:
+        return
+    entries = incidence.entries.where(block[incidence.entries.function] != COUPLING)
+    if len(placed):
+        graph = bipartite(entries.matrix(len(block), n).T.tocsr())
         nearest = dijkstra(
             graph, indices=placed, unweighted=True, min_only=True, return_predecessors=True
-        )[2][: len(owner)]
+        )[2][:n]
         owner[nearest >= 0] = owner[nearest[nearest >= 0]]
     free = owner == FREE
     if free.any():
-        components = column_components(incidence.matrix[np.flatnonzero(block != COUPLING)])
-        island = np.unique(components[free], return_inverse=True)[1]
+        island = np.unique(entries.components(n)[free], return_inverse=True)[1]
         by_size = np.argsort(np.bincount(owner[~free], minlength=count), kind="stable")
         owner[free] = by_size[island % count]
 
 
 def _give_each_block_a_variable(
-    incidence: Incidence, owner: Ints, block: Ints, given: np.ndarray, count: int
+    incidence: Incidence, owner: Ints, block: Ints, given: Mask, count: int
 ) -> None:
     """Where it can be done, so that methods which move own variables have work for each block."""
-    owned = np.bincount(owner, minlength=count)
-    for poor in np.flatnonzero(owned == 0):
-        for variable in incidence.matrix[np.flatnonzero(block == poor)].indices:
-            if owned[owner[variable]] > 1 and not given[variable]:
-                owned[owner[variable]] -= 1
-                owner[variable] = poor
-                break
+    n_visible = len(owner) - incidence.n_lifted
+    owned = np.bincount(owner[:n_visible], minlength=count)
+    if owned.all():
+        return
+    function, variable = incidence.entries
+    user = block[function]
+    wanted = (user >= 0) & (owned[user.clip(min=0)] == 0) & ~given[variable]
+    wanted = np.flatnonzero(wanted & (variable < n_visible))
+    wanted = wanted[np.argsort(user[wanted], kind="stable")]
+    served = FREE
+    for taker, column in zip(user[wanted].tolist(), variable[wanted].tolist(), strict=True):
+        if taker != served and owned[owner[column]] > 1:
+            owned[owner[column]] -= 1
+            owner[column] = served = taker

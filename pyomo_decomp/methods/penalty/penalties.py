@@ -61,7 +61,9 @@ class ExteriorPenalty(SearchingMethod):
         self._require_range("c", above=1)
 
     def begin(self, setting: Setting) -> Run:
-        run: type[_PenaltyRun] = {"quadratic": _Quadratic, "l1": _Absolute, "max": _Descent}[self.norm]
+        run: type[_PenaltyRun] = {"quadratic": _Quadratic, "l1": _Absolute, "max": _Descent}[
+            self.norm
+        ]
         if self.safeguarded:
             # A tighter goal leaves room for the objective to be accurate too.
             return run(self, setting, _Rules(Inexact(), setting.tol / 1000, True, 1))

@@ -1,0 +1,77 @@
+"""Merges groups, such as units, periods or connected parts, into fewer blocks."""
+
+import heapq
+from collections import Counter
+
+import numpy as np
+
+from pyomo_decomp.algebra.arrays import Floats, Ints, entry_rows
+from pyomo_decomp.structure.partition import Partition
+
+# The largest block, as a multiple of the mean, with which blocks still count as even.
+MAX_IMBALANCE = 1.5
+
+
+def packed(sizes: Floats | Ints, count: int) -> Ints:
+    """Runs of neighbouring groups, as time needs; if those are uneven, largest group first."""
+    runs = ((np.cumsum(sizes) - sizes / 2) * count / sizes.sum()).astype(int)
+    totals = np.bincount(runs, sizes, count)
+    if totals.min() > 0 and totals.max() <= MAX_IMBALANCE * totals.mean():
+        return runs
+    loads = [(0.0, block) for block in range(count)]
+    for group in np.argsort(-sizes, kind="stable"):
+        load, runs[group] = loads[0]
+        heapq.heapreplace(loads, (load + sizes[group], loads[0][1]))
+    return runs
+
+
+def clustered(partition: Partition, count: int, smallest: float = np.inf) -> Ints:
+    """Merges blocks until `count` are left, or none is below the size `smallest`.
+
+    The smallest block joins the neighbour with which it shares most, among those that have room.
+    The result is numbered in the order of each cluster's first block.
+    """
+    sizes, links = dict(enumerate(partition.sizes.tolist())), _links(partition)
+    room = MAX_IMBALANCE * sum(sizes.values()) / count
+    queue = sorted((size, block) for block, size in sizes.items())
+    target = np.arange(len(partition))
+    merges = []
+    while len(sizes) > count and queue[0][0] < smallest:
+        size, block = heapq.heappop(queue)
+        if sizes.get(block) != size:
+            continue
+        del sizes[block]
+        fitting = [other for other in links[block] if size + sizes[other] <= room]
+        if fitting:
+            host = max(fitting, key=lambda other: (links[block][other], -sizes[other]))
+        else:
+            while sizes.get(queue[0][1]) != queue[0][0]:
+                heapq.heappop(queue)
+            host = queue[0][1]
+        _move_links(links, block, host)
+        sizes[host] += size
+        heapq.heappush(queue, (sizes[host], host))
+        merges.append((block, host))
+    for block, host in reversed(merges):
+        target[block] = target[host]
+    _, first, cluster = np.unique(target, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[cluster]
+
+
+def _links(partition: Partition) -> list[Counter[int]]:
+    """For each block, how many variables it copies from each other block, or lends to it."""
+    user, owner = entry_rows(partition.copies), partition.owner[partition.copies.indices]
+    links: list[Counter[int]] = [Counter() for _ in range(len(partition))]
+    copied = user != owner
+    for a, b in zip(user[copied].tolist(), owner[copied].tolist(), strict=True):
+        links[a][b] += 1
+        links[b][a] += 1
+    return links
+
+
+def _move_links(links: list[Counter[int]], block: int, host: int) -> None:
+    for other, shared in links[block].items():
+        del links[other][block]
+        if other != host:
+            links[other][host] += shared
+            links[host][other] += shared
