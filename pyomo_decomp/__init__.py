@@ -3,7 +3,6 @@
 Start with `solve(model)`. Names load on first use, which keeps the import quick.
 """
 
-import logging
 import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -48,8 +47,6 @@ _HOMES = (
 # Registers SolverFactory("decomp"). A worker process starts twice as fast without Pyomo.
 if "PYOMO_DECOMP_WORKER" not in os.environ:
     import_module(f"{__name__}.api.plugin")
-
-logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 
 def __getattr__(name: str) -> Any:

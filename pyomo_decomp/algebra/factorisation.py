@@ -1,12 +1,21 @@
 """Sparse symmetric matrices that are factored again and again with one pattern."""
 
+import threading
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import feral
 import numpy as np
 import qdldl
 import scipy.sparse as sp
 
 from pyomo_decomp.algebra.arrays import Assembler, Floats, Ints, sum_by
 
-_ROUNDING = 6e-16
+# The relative error of one elimination step: a few units in the last place.
+_ELIMINATION_ERROR = 6e-16
+# A pivot must be this large beside its column: at first, and if solutions prove inaccurate.
+_PIVOT_THRESHOLDS = 1e-3, 1e-1
 
 
 def rounding_left(columns: Ints, entries: Floats, pivots: Floats | float, size: int) -> Floats:
@@ -14,7 +23,7 @@ def rounding_left(columns: Ints, entries: Floats, pivots: Floats | float, size: 
 
     Unless the diagonal is raised by as much, it is mistaken for negative curvature.
     """
-    return _ROUNDING * sum_by(columns, entries**2 / np.abs(pivots), size)
+    return _ELIMINATION_ERROR * sum_by(columns, entries**2 / np.abs(pivots), size)
 
 
 class Factorisation:
@@ -29,6 +38,13 @@ class Factorisation:
         self._matrix.data[:] = 1.0
         self._matrix.data[self._matrix.indptr[1:] - 1] = 2.0 * upper.shape[0]
         self._solver = qdldl.Solver(self._matrix, upper=True) if upper.shape[0] else None
+
+    def __getstate__(self) -> sp.csc_matrix:
+        return self._matrix
+
+    def __setstate__(self, matrix: sp.csc_matrix) -> None:
+        Factorisation.__init__(self, matrix)
+        self.factor(matrix.data)
 
     def factor(self, data: Floats) -> int:
         """Returns the number of positive eigenvalues, or -1 if the factorisation broke down."""
@@ -49,3 +65,85 @@ def upper_triangle(first: Ints, second: Ints, size: int) -> Assembler:
     every = np.arange(size)
     high, low = np.maximum(first, second), np.minimum(first, second)
     return Assembler(np.concatenate([high, every]), np.concatenate([low, every]), (size, size))
+
+
+class _ThreadSolvers(threading.local):
+    """A feral solver may be used and freed only on the thread that made it, so that owns it."""
+
+    def __init__(self) -> None:
+        self.by_owner: dict[weakref.ref[Any], Any] = {}
+
+    def free_orphans(self) -> None:
+        for owner in [owner for owner in list(self.by_owner) if owner() is None]:
+            self.by_owner.pop(owner, None)
+
+
+_SOLVERS = _ThreadSolvers()
+
+
+class PivotedFactorisation:
+    """As `Factorisation`, with pivoting: accurate unshifted, and some thirty times slower.
+
+    `factored` says whether the last matrix has factors, which a singular one does.
+    """
+
+    def __init__(self, upper: sp.csc_array) -> None:
+        positions = sp.csr_array(
+            (np.arange(1, upper.nnz + 1), upper.indices, upper.indptr), upper.shape
+        ).tocsc()
+        self._pattern = upper.shape[0], positions.indptr.astype(int), positions.indices.astype(int)
+        self._order, self._data = positions.data - 1, np.zeros(0)
+        self._threshold, self.factored = _PIVOT_THRESHOLDS[0], False
+
+    def __del__(self, free_orphans: Callable[[], None] = _SOLVERS.free_orphans) -> None:
+        free_orphans()
+
+    def _solver(self) -> Any:
+        """This thread's solver, holding the factors of the latest matrix."""
+        key = weakref.ref(self)
+        solver, threshold, data = _SOLVERS.by_owner.get(key, (None, None, None))
+        if threshold != self._threshold:
+            solver = feral.Solver(parallel=False, pivot_threshold=self._threshold)
+        if threshold != self._threshold or data is not self._data:
+            solver.factor(feral.CscMatrix(*self._pattern, self._data))
+            _SOLVERS.by_owner[key] = solver, self._threshold, self._data
+        return solver
+
+    def factor(self, data: Floats) -> int:
+        """Returns the number of positive eigenvalues, or -1 if the matrix is singular."""
+        self._data, self.factored = data[self._order], False
+        if not len(data):
+            return 0
+        try:
+            inertia = self._solver().inertia if np.isfinite(data).all() else None
+        except feral.FeralError:
+            inertia = None
+        if inertia is None:
+            return -1
+        self.factored = True
+        return -1 if inertia.n_zero else inertia.n_pos
+
+    def solve(self, right: Floats) -> Floats:
+        """`right` may have several columns."""
+        return self._solver().solve(right) if len(right) else right
+
+    def zero_pivots(self) -> Ints:
+        """The rows whose pivots vanished."""
+        solver = self._solver()
+        if not solver.inertia.n_zero:
+            return np.zeros(0, int)
+        factors = solver.factors()
+        diagonal, below = factors.d_blocks()
+        sizes, pairs = np.abs(diagonal), np.flatnonzero(below)
+        # A 2 by 2 pivot's smaller eigenvalue is put down to its smaller diagonal entry.
+        a, b, c = diagonal[pairs], below[pairs], diagonal[pairs + 1]
+        larger = np.abs(a + c) / 2 + np.hypot((a - c) / 2, b)
+        first = np.abs(a) < np.abs(c)
+        sizes[pairs + ~first], sizes[pairs + first] = np.abs(a * c - b * b) / larger, larger
+        return factors.perm[np.argsort(sizes, kind="stable")[: solver.inertia.n_zero]]
+
+    def pivot_more(self) -> bool:
+        """Trade sparsity for accuracy from the next `factor` on. False if none is left to trade."""
+        stricter = [threshold for threshold in _PIVOT_THRESHOLDS if threshold > self._threshold]
+        self._threshold = stricter[0] if stricter else self._threshold
+        return bool(stricter)

@@ -1,10 +1,11 @@
 """Factors that bring a problem's objective, rows and variables to a size near one."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, entry_rows, largest, max_by, sum_by
+from pyomo_decomp.algebra.arrays import Floats, Ints, entry_rows, largest, max_by, sum_by
 from pyomo_decomp.algebra.problem import Problem
 
 # Ipopt's nlp_scaling_max_gradient and nlp_scaling_min_value.
@@ -18,7 +19,10 @@ _PASSES = 10
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """The scaled problem has `objective * f`, `rows * c` and `variables * x`."""
+    """The scaled problem has `objective * f`, `rows * c` and `variables * x`.
+
+    Its methods take each kind of quantity to the scaled problem, and back.
+    """
 
     objective: float
     rows: Floats
@@ -28,25 +32,81 @@ class Scaling:
     def none(cls, problem: Problem) -> "Scaling":
         return cls(1.0, np.ones(problem.n_rows), np.ones(problem.n_variables))
 
+    def restricted(self, variables: Ints, rows: Ints) -> "Scaling":
+        return Scaling(self.objective, self.rows[rows], self.variables[variables])
+
+    def scale_objective(self, value: float) -> float:
+        return self.objective * value
+
+    def scale_variables(self, x: Floats) -> Floats:
+        return x * self.variables
+
+    def unscale_variables(self, x: Floats) -> Floats:
+        return x / self.variables
+
+    def scale_rows(self, values: Floats) -> Floats:
+        return values * self.rows
+
+    def scale_multipliers(self, y: Floats) -> Floats:
+        return y * self.objective / self.rows
+
+    def unscale_multipliers(self, y: Floats) -> Floats:
+        return y * self.rows / self.objective
+
+    def scale_gradient(self, gradient: Floats) -> Floats:
+        """Of the objective or the Lagrangian; also for bound multipliers."""
+        return gradient * self.objective / self.variables
+
+    def unscale_gradient(self, gradient: Floats) -> Floats:
+        return gradient * self.variables / self.objective
+
+    def jacobian_factors(self, rows: Ints, columns: Ints) -> Floats:
+        """What scales the Jacobian's entries at these positions."""
+        return self.rows[rows] / self.variables[columns]
+
+    def hessian_factors(self, first: Ints, second: Ints) -> Floats:
+        """What scales the entries of the Lagrangian's Hessian at these positions."""
+        return self.objective / (self.variables[first] * self.variables[second])
+
+    def sizes(self, x: Floats) -> Floats:
+        """Each variable's magnitude, and at least one in scaled units."""
+        return np.maximum(np.abs(x), 1 / self.variables)
+
     def refined(self, problem: Problem, x: Floats) -> "Scaling":
         """These factors with Ipopt's gradient-based scaling at `x` on top.
 
         Ipopt only scales down. A tiny objective or row is also scaled up here, because any point
         would otherwise seem to satisfy it.
         """
-        rows, sizes = problem.rows, np.maximum(np.abs(x), 1 / self.variables)
-        jacobian = rows.jacobian(x)
-        slopes = jacobian.data / self.variables[jacobian.indices]
-        row_factor = shrink(self.rows * max_by(entry_rows(jacobian), slopes, len(rows)))
-        changes = _slopes_near(problem, x, sizes) * sizes[rows.entry_column]
-        reach = self.rows * max_by(rows.entry_function, changes, len(rows))
-        tiny = (reach > 0) & (reach < _TINY_ROW)
-        row_factor[tiny] = 1 / reach[tiny]
+        slope = largest(problem.terms.gradient(x) / self.variables)
+        return self.with_row_factors(problem, x).with_objective_factor(
+            slope, lambda: slope_near(problem, x, self.variables)
+        )
 
-        slope = self.objective * largest(problem.terms.gradient(x) / self.variables)
-        nearby = self.objective * slope_near(problem, x, self.variables)
-        factor = 1 / nearby if 0 < nearby < 1 else float(shrink(np.array(slope)))
-        return Scaling(self.objective * factor, self.rows * row_factor, self.variables)
+    def with_row_factors(self, problem: Problem, x: Floats) -> "Scaling":
+        rows, sizes = problem.rows, self.sizes(x)
+        partials = rows.partials(x)
+        slopes = partials * self.jacobian_factors(rows.entry_function, rows.entry_column)
+        steepest = max_by(rows.entry_function, slopes, len(rows))
+        if (steepest > MAX_GRADIENT / 10).any():  # then repeated entries must be added up first
+            jacobian = rows.jacobian(x)
+            by_row = entry_rows(jacobian)
+            slopes = jacobian.data * self.jacobian_factors(by_row, jacobian.indices)
+            steepest = max_by(by_row, slopes, len(rows))
+        factors = shrink(steepest)
+        if (steepest < _TINY_ROW).any():
+            changes = _slopes_near(problem, x, sizes) * sizes[rows.entry_column]
+            change = self.scale_rows(max_by(rows.entry_function, changes, len(rows)))
+            tiny = (change > 0) & (change < _TINY_ROW)
+            factors[tiny] = 1 / change[tiny]
+        return replace(self, rows=self.rows * factors)
+
+    def with_objective_factor(self, slope: float, slope_nearby: Callable[[], float]) -> "Scaling":
+        """Given the objective's largest slope in scaled variables, at the start and around it."""
+        factor = float(shrink(np.array(self.objective * slope)))
+        if self.objective * slope < 1 and 0 < (nearby := self.objective * slope_nearby()) < 1:
+            factor = 1 / nearby
+        return replace(self, objective=self.objective * factor)
 
 
 def shrink(slope: Floats) -> Floats:
@@ -81,20 +141,20 @@ def typical_size(problem: Problem, x: Floats, scaling: Scaling) -> Floats:
     extent = np.maximum(-problem.lower, problem.upper)
     guess = np.maximum(np.abs(x), _implied_size(problem, x))
     # Wide bounds often only stand for infinity. They are believed if the rows send us that far.
-    if (travel := _travel(problem, x, guess)) > _PLAIN_SIZE**2:
-        guess = np.where((np.abs(x) <= 1) & (extent < np.inf), np.maximum(guess, travel), guess)
+    if (distance := _distance_to_rows(problem, x, guess)) > _PLAIN_SIZE**2:
+        guess = np.where((np.abs(x) <= 1) & (extent < np.inf), np.maximum(guess, distance), guess)
     guess = np.minimum(guess, extent)
     return np.where((scaling.variables == 1) & (guess > 0), guess, 1 / scaling.variables)
 
 
-def _travel(problem: Problem, x: Floats, sizes: Floats) -> float:
-    """How far variables must go to meet the rows that are far beyond the reach of `sizes`."""
+def _distance_to_rows(problem: Problem, x: Floats, sizes: Floats) -> float:
+    """How far variables must go to meet the rows that moves of `sizes` come nowhere near."""
     rows = problem.rows
     slopes, excess = _slopes_near(problem, x, sizes), np.abs(problem.excess(rows.values(x)))
-    reach = max_by(rows.entry_function, slopes * sizes[rows.entry_column], len(rows))
+    change = max_by(rows.entry_function, slopes * sizes[rows.entry_column], len(rows))
     # Only a constant slope says anything about so long a way.
     linear = (slopes > 0) & (slopes == np.abs(rows.partials(x)))
-    far = linear & (excess > _PLAIN_SIZE * reach)[rows.entry_function]
+    far = linear & (excess > _PLAIN_SIZE * change)[rows.entry_function]
     return largest(excess[rows.entry_function[far]] / slopes[far])
 
 

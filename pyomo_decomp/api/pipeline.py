@@ -10,134 +10,217 @@ from typing import Any
 import numpy as np
 
 from pyomo_decomp.api.cache import cache_for
-from pyomo_decomp.api.decomposition import analyse
+from pyomo_decomp.api.decomposition import Decomposition, analyse
 from pyomo_decomp.api.options import Options
 from pyomo_decomp.api.result import Result
+from pyomo_decomp.api.resuming import stored_decomposition, stored_origin
+from pyomo_decomp.batches.cutting import batch_of_block, cut
+from pyomo_decomp.batches.group import Batches
 from pyomo_decomp.coordinate.checkpoint import Checkpoint
 from pyomo_decomp.coordinate.loop import Ending, Loop, Observer
+from pyomo_decomp.coordinate.subject import WholeModel
+from pyomo_decomp.coordinate.verdicts import Verdict
+from pyomo_decomp.deadline import until
 from pyomo_decomp.methods.base import Setting
 from pyomo_decomp.methods.catalogue import Choice, choose, resolve
-from pyomo_decomp.methods.newton.condensed import CondensedBlocks
-from pyomo_decomp.read.model import Reading, read_model
+from pyomo_decomp.methods.newton.elastic import ElasticBarrier
+from pyomo_decomp.methods.newton.method import Newton
+from pyomo_decomp.read.model import Reading, read_model, unread
 from pyomo_decomp.report import progress, tables
-from pyomo_decomp.report.findings import explain, worst_constraints, worst_shared_variables
-from pyomo_decomp.status import Status
+from pyomo_decomp.report.findings import ModelOffenders, explain
+from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.subproblems.backends import block_backend
 from pyomo_decomp.subproblems.embedded import EmbeddedSolver
 from pyomo_decomp.subproblems.sweep import Resources
-from pyomo_decomp.verify.comparison import AllInOne
+from pyomo_decomp.verify.comparison import AllInOne, Comparison
+from pyomo_decomp.verify.kkt import Solution
+from pyomo_decomp.verify.local_check import LocalCheck
 from pyomo_decomp.workers.pool import Pool
 from pyomo_decomp.workers.threads import single_threaded
 
 logger = logging.getLogger("pyomo_decomp")
 
+PHASES = "read", "detect", "coordinate", "blocks", "compare", "load"
+# Preparation may overrun the time limit by this much, so that a small model always gets its blocks.
+PREPARATION_GRACE = 0.5
+INTERRUPTED = Stop(Status.interrupted, "Interrupted by the user.")
+
 
 def run(model: Any, options: Options, references: list[AllInOne] | None = None) -> Result:
     """Solve, and leave the model as it is. Solves that share `references` share one comparison."""
-    began, timing = (
-        time.time(),
-        dict.fromkeys(("read", "detect", "coordinate", "blocks", "compare", "load"), 0.0),
-    )
-    with timed(timing, "read"):
-        reading = read_model(model)
-    with closing(_pool(reading, options, began)) as pool:
-        pool.warm_up(EmbeddedSolver, CondensedBlocks)
-        with timed(timing, "detect"):
-            cache = cache_for(reading)
-            plan = analyse(reading, options.blocks, cache)
-        with timed(timing, "coordinate"):
-            setting = Setting.of(reading, plan._partition, options.tol)
-            setting = replace(setting, multipliers=cache.multipliers_at(reading.start))
-            choice = choose(resolve(options.method), setting, options.solver is not None)
-            title = f"{tables.structure_headline(plan)}; method {choice.methods[0].name}"
-            ending, resources = _coordinate(setting, choice, options, pool, title)
-    timing["blocks"] = (
-        float(resources.block_seconds.sum())
-        if not resources.pool.seconds
-        else resources.pool.seconds
-    )
-    timing["coordinate"] = max(timing["coordinate"] - timing["blocks"], 0.0)
-
-    point, converged, comparison = ending.point, ending.status is Status.converged, None
-    if converged and references is None:
-        cache.solution = point.x, point.multipliers
-    if options.compare and ending.status is not Status.interrupted:
-        with timed(timing, "compare"):
-            references = [] if references is None else references
-            if not references:
-                references.append(
-                    AllInOne.solve(reading, ending.scaling.objective, options.time_limit)
-                )
-            comparison = references[0].compare(
-                point.x, converged, ending.scaling.objective, options.tol
-            )
-    result = Result(
-        status=ending.status,
-        message=explain(ending, plan, options.tol),
-        objective=reading.user_objective(point.objective),
-        max_violation=point.violation,
-        kkt_error=point.error,
-        tol=options.tol,
-        rounds=len(ending.history),
-        evaluations=resources.evaluations,
-        history=ending.history,
-        timing={**timing, "total": time.time() - began},
-        block_seconds=resources.block_seconds.tolist(),
-        bytes_moved=resources.pool.bytes_moved,
-        method=ending.method.name,
-        method_reason=" ".join(
-            [f"Chose '{choice.methods[0].name}': {choice.reason}.", *ending.detours]
-        ),
-        decomposition=plan,
-        comparison=comparison,
-        worst_constraints=worst_constraints(plan, point),
-        worst_shared_variables=worst_shared_variables(plan, point),
-        _point=point,
-    )
+    result = _Solve(model, options, references).result()
     logger.info("%s after %d rounds: %s", result.status, result.rounds, result.message)
     if options.tee:
         progress.say(str(result))
     return result
 
 
-def _pool(reading: Reading, options: Options, began: float) -> Pool:
-    deadline = None if options.time_limit is None else began + options.time_limit
-    if reading.problem.calls:
-        logger.info("The model has external functions, so its blocks are solved in this process")
-        return Pool(1, None, deadline)
-    return Pool(options.workers, options.executor, deadline)
+class _Solve:
+    """Its attributes hold what the stages have given so far, since a limit may end any of them."""
 
+    def __init__(self, model: Any, options: Options, references: list[AllInOne] | None) -> None:
+        self._model, self._options, self._references = model, options, references
+        self._began, self._timing = time.time(), dict.fromkeys(PHASES, 0.0)
+        self._deadline = options.time_limit and self._began + options.time_limit
+        self._reading: Reading | None = None
+        self._plan: Decomposition | None = None
+        method = resolve(options.method)
+        self._choice = Choice([method or Newton()], "the solve ended before its first round")
+        self._evaluations, self._block_seconds, self._objective_scale = 0, np.zeros(1), 1.0
 
-def _coordinate(
-    setting: Setting, choice: Choice, options: Options, pool: Pool, title: str
-) -> tuple[Ending, Resources]:
-    backend = block_backend(setting.problem, options.solver, options.solver_options, options.tol)
-    checkpoint = None
-    if options.checkpoint is not None:
-        identity = {
-            "model": setting.problem.fingerprint,
-            "partition": np.concatenate([setting.partition.owner, setting.partition.row_block]),
-            "method": ", ".join(map(str, choice.methods)),
-        }
-        checkpoint = Checkpoint(options.checkpoint, identity)
-    with ExitStack() as stack, single_threaded():
-        resources = Resources(
-            pool,
-            backend,
-            setting.names,
-            options.solver is not None,
-            np.zeros(len(setting.partition)),
+    def result(self) -> Result:
+        options = self._options
+        with closing(Pool(options.workers, options.executor, self._deadline)) as pool:
+            try:
+                with until(self._deadline and self._deadline + PREPARATION_GRACE):
+                    ending, point = self._stages(pool)
+            except Stop as stop:
+                ending, point = self._cut_short(stop)
+            except KeyboardInterrupt:
+                ending, point = self._cut_short(INTERRUPTED)
+        self._timing["blocks"] = pool.seconds
+        self._timing["coordinate"] = max(self._timing["coordinate"] - pool.seconds, 0.0)
+        return self._described(ending, point, pool.bytes_moved)
+
+    def _stages(self, pool: Pool) -> tuple[Ending, Solution]:
+        options, timing = self._options, self._timing
+        checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
+        pool.warm_up(EmbeddedSolver, ElasticBarrier, LocalCheck)
+        with timed(timing, "read"):
+            reading = self._reading = options.tuning.scaled(read_model(self._model))
+        if reading.problem.calls:
+            logger.info("The model has external functions, so it is solved in this thread")
+            pool.stay_here()
+        with timed(timing, "detect"):
+            cache = cache_for(reading)
+            plan = analyse(reading, options.blocks, cache)
+            plan = self._plan = stored_decomposition(plan, options.blocks, checkpoint)
+        with timed(timing, "coordinate"), single_threaded():
+            setting = self._setting(plan, cache.multipliers_at(reading.start), checkpoint)
+            choice = choose(resolve(options.method), setting, options.solver is not None)
+            self._choice = options.tuning.applied(choice)
+            ending, point = self._coordinate(plan, setting, pool, checkpoint)
+        if ending.verdict.status is Status.converged and self._references is None:
+            cache.solution = point.x, point.multipliers
+        return ending, point
+
+    def _setting(self, plan: Decomposition, cached: Any, checkpoint: Checkpoint | None) -> Setting:
+        reading, partition = plan._reading, plan._partition
+        multipliers = self._options.tuning.multipliers(reading, cached)
+        if checkpoint:
+            labels = np.concatenate([partition.owner, partition.row_block])
+            checkpoint.claim(model=reading.problem.fingerprint, partition=labels)
+            reading, multipliers = stored_origin(reading, multipliers, checkpoint)
+        return replace(Setting.of(reading, partition, self._options.tol), multipliers=multipliers)
+
+    def _coordinate(
+        self, plan: Decomposition, setting: Setting, pool: Pool, checkpoint: Checkpoint | None
+    ) -> tuple[Ending, Solution]:
+        options, methods, partition = self._options, self._choice.methods, setting.partition
+        if checkpoint:
+            checkpoint.claim(method=", ".join(map(str, methods)))
+        backend = block_backend(
+            setting.problem, options.solver, options.solver_options, options.tol
         )
+        self._block_seconds = np.zeros(len(partition))
+        self._objective_scale = setting.scaling.objective
+        external = options.solver is not None
+        resources = Resources(pool, backend, setting.names, external, self._block_seconds)
+        batch_of = batch_of_block(partition)
+        each = cut(setting.problem, partition, setting.scaling, batch_of)
+        # Other methods give whole vectors, which are quicker to check here than to send.
+        batches = Batches.of(setting.problem, each, pool, here=not isinstance(methods[0], Newton))
+        title = (
+            f"{tables.structure_headline(plan)}; method {methods[0].name}" if options.tee else ""
+        )
+        with observing(options, title) as observers:
+            loop = Loop(
+                WholeModel(setting, batches),
+                resources,
+                options.max_rounds,
+                observers,
+                checkpoint,
+                options.tuning.acceptable_tol,
+            )
+            with until(self._deadline):
+                ending = loop.run(methods)
+        pool.deadline = None
+        with until(None):
+            point = replace(loop.solution(ending), mismatch=ending.mismatch)
+        self._evaluations = resources.evaluations
+        sizes = partition.sizes + 1.0
+        self._block_seconds += sizes * (batches.seconds / np.bincount(batch_of, sizes))[batch_of]
+        return ending, point
+
+    def _cut_short(self, stop: Stop) -> tuple[Ending, Solution]:
+        """The ending of a solve that has checked no point."""
+        if self._plan is None:
+            reading = self._reading or unread(self._model)
+            self._plan = analyse(reading, 1, cache_for(reading))
+        reading = self._plan._reading
+        point = Solution.unchecked(reading.start, reading.problem.n_rows)
+        self._block_seconds = np.zeros(len(self._plan._partition))
+        verdict = Verdict(stop.status, f"{stop.cause} No round was made.", point, stop.complete)
+        return Ending(verdict, [], self._choice.methods[0], [], None), point
+
+    def _comparison(
+        self, reading: Reading, ending: Ending, point: Solution, tol: float
+    ) -> Comparison | None:
+        status, scale = ending.verdict.status, self._objective_scale
+        if not self._options.compare or status is Status.interrupted or self._reading is None:
+            return None
+        with timed(self._timing, "compare"):
+            references = [] if self._references is None else self._references
+            if not references:
+                references.append(AllInOne.solve(reading, scale, self._options.time_limit))
+            return references[0].compare(point.x, status is Status.converged, scale, tol)
+
+    def _described(self, ending: Ending, point: Solution, bytes_moved: int) -> Result:
+        plan, options, choice = self._plan, self._options, self._choice
+        assert plan
+        status, tol = ending.verdict.status, options.tol
+        if status is Status.converged and point.error > tol:
+            tol = options.tuning.acceptable_tol
+        comparison = self._comparison(plan._reading, ending, point, tol)
+        offenders = ModelOffenders(plan, point)
+        chosen = f"Chose '{choice.methods[0].name}': {choice.reason}."
+        return Result(
+            status=status,
+            message=explain(ending, offenders, tol),
+            objective=plan._reading.user_objective(point.objective),
+            max_violation=point.violation,
+            kkt_error=point.error,
+            tol=tol,
+            rounds=len(ending.history),
+            evaluations=self._evaluations,
+            history=ending.history,
+            timing={**self._timing, "total": time.time() - self._began},
+            block_seconds=self._block_seconds.tolist(),
+            bytes_moved=bytes_moved,
+            method=ending.method.name,
+            method_reason=" ".join([chosen, *ending.detours]),
+            decomposition=plan,
+            comparison=comparison,
+            worst_constraints=offenders.constraints,
+            worst_shared_variables=offenders.shared_variables,
+            _point=point,
+        )
+
+
+@contextmanager
+def observing(options: Options, title: str) -> Iterator[list[Observer]]:
+    """Those who are told of each round: the progress display, then the user's callback."""
+    with ExitStack() as stack:
         observers: list[Observer] = [options.callback] if options.callback else []
         if options.tee:
             observers.insert(0, stack.enter_context(progress.display(title)))
-        return Loop(setting, resources, options.max_rounds, observers, checkpoint).run(
-            choice.methods
-        ), resources
+        yield observers
 
 
 @contextmanager
 def timed(timing: dict[str, float], phase: str) -> Iterator[None]:
     began = time.perf_counter()
-    yield
-    timing[phase] += time.perf_counter() - began
+    try:
+        yield
+    finally:
+        timing[phase] += time.perf_counter() - began

@@ -6,7 +6,7 @@ import time
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -19,19 +19,20 @@ from pyomo_decomp.errors import ModelError, OptionError
 logger = logging.getLogger("pyomo_decomp")
 
 FORMAT = "pyomo-decomp checkpoint"
-VERSION = 1
+VERSION = 2
 # Saving may take about this fraction of a solve's time.
 _TIME_SHARE = 0.1
 _REMEDY = "It was left in place. Give another checkpoint path, or delete it to start afresh."
 
 
 class Checkpoint:
-    """The file at `path`, for the solve that `identity` describes part by part."""
+    """The file at `path`. `claim` it for a solve before restoring or saving."""
 
-    def __init__(self, path: str | os.PathLike[str], identity: dict[str, Any]) -> None:
-        self._path, self._identity = Path(path), identity
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path, self._identity = Path(path), dict[str, Any]()
         self._due = 0.0
         self._saved = self._read() if self._path.exists() else {}
+        self.resumes = bool(self._saved)
         folder = self._path.absolute().parent
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise OptionError(
@@ -56,12 +57,20 @@ class Checkpoint:
             zlib.error,
         ) as error:
             raise self._refusal(f"is damaged or is not a checkpoint ({error})") from None
-        if version != VERSION:
-            raise self._refusal(f"has format version {version}; this release reads {VERSION}")
-        for part, expected in self._identity.items():
-            if not np.array_equal(saved.get(part, []), expected):
-                raise self._refusal(f"belongs to a solve with another {part}")
+        if not 1 <= version <= VERSION:
+            raise self._refusal(f"has format version {version}; this release reads 1 to {VERSION}")
         return saved
+
+    def stored(self, key: str) -> Any:
+        """An entry of the file as it was found, or None."""
+        return self._saved.get(key)
+
+    def claim(self, **identity: Any) -> None:
+        """Refuse a file that is not of the solve that `identity` describes part by part."""
+        self._identity |= identity
+        for part, expected in identity.items():
+            if self.resumes and not np.array_equal(self._saved.get(part, []), expected):
+                raise self._refusal(f"belongs to a solve with another {part}")
 
     def _refusal(self, fault: str) -> ModelError:
         return ModelError(f"Checkpoint '{self._path}' {fault}. {_REMEDY}")
@@ -79,10 +88,17 @@ class Checkpoint:
                 value = [Round(int(row[0]), *row[1:]) for row in value.tolist()]
             setattr(owner, attribute, value if isinstance(old, np.ndarray | list) else value.item())
 
-    def save(self, record: Record, state: Any, *, force: bool = False) -> None:
+    def is_due(self) -> bool:
+        return time.perf_counter() >= self._due
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        """Around gathering and saving, whose cost decides when the next is due."""
         began = time.perf_counter()
-        if began < self._due and not force:
-            return
+        yield
+        self._due = began + (time.perf_counter() - began) / _TIME_SHARE
+
+    def save(self, record: Record, state: Any) -> None:
         arrays: dict[str, Any] = {
             key: np.asarray(getattr(owner, attribute))
             for key, owner, attribute in (*_leaves("record", record), *_leaves("state", state))
@@ -99,7 +115,6 @@ class Checkpoint:
         finally:
             with suppress(OSError):
                 temporary.unlink()
-        self._due = began + (time.perf_counter() - began) / _TIME_SHARE
 
 
 def _leaves(prefix: str, owner: Any) -> Iterator[tuple[str, Any, str]]:

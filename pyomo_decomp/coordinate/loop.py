@@ -1,188 +1,198 @@
 """The coordination loop. It owns limits, history, interruption, checkpoints and the final check."""
 
 import logging
+import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, largest
-from pyomo_decomp.algebra.problem import Problem
-from pyomo_decomp.algebra.scaling import Scaling
+from pyomo_decomp.algebra.arrays import Floats
+from pyomo_decomp.batches.batch import Batch
 from pyomo_decomp.coordinate.checkpoint import Checkpoint
-from pyomo_decomp.coordinate.record import Record, Round
-from pyomo_decomp.methods.base import Iterate, Method, Run, Setting
+from pyomo_decomp.coordinate.record import Record, Round, rank
+from pyomo_decomp.coordinate.subject import Subject
+from pyomo_decomp.coordinate.verdicts import Judge, Verdict
+from pyomo_decomp.deadline import check_deadline
+from pyomo_decomp.methods.base import Iterate, LoopRule, Method, Run
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.subproblems.sweep import Resources
-from pyomo_decomp.verify.kkt import Check, check
-from pyomo_decomp.verify.multipliers import estimate_multipliers
+from pyomo_decomp.verify.kkt import Check, Checker, Solution
 
 logger = logging.getLogger("pyomo_decomp")
 
 # Called after each round. A true answer interrupts the solve.
 Observer = Callable[[Round], object]
 
-_RUNAWAY = 1e13
-_DRIFT, _DRIFT_ROUNDS = 1e7, 50
-_FAR = 0.1
 _WORTH_ANOTHER_METHOD = (Status.stalled, Status.block_failed)
+# Once the check passes, the stricter error may stand still for this many rounds at least.
+_POLISHING_PATIENCE = 8
+# After this many idle rounds, the model is examined for a reason.
+_SUSPICIOUS_IDLING = 60
 
 
 @dataclass(frozen=True)
 class Ending:
-    """`stop` ended the last method, and `detours` says why any before it were given up."""
+    """`detours` says why any method before `method` was given up."""
 
-    status: Status
-    stop: Stop
+    verdict: Verdict
     detours: list[str]
     method: Method
-    point: Check
-    scaling: Scaling
     history: list[Round]
+    mismatch: Floats | None
 
 
 class Loop:
-    """Runs each of `methods` in turn, from the best point so far, until one does not stall."""
+    """Runs each of `methods` in turn, from the best point so far, until one does not stall.
+
+    Methods aim at the subject's `tol`. As in Ipopt, the verdict may settle for `acceptable_tol`.
+    """
 
     def __init__(
         self,
-        setting: Setting,
+        subject: Subject,
         resources: Resources,
         max_rounds: int,
         observers: Sequence[Observer],
         checkpoint: Checkpoint | None,
+        acceptable_tol: float = 0.0,
     ) -> None:
-        self._reading, self._resources, self._max_rounds = setting.reading, resources, max_rounds
-        self._observers, self._checkpoint = observers, checkpoint
-        x, y = setting.start, np.zeros(0) if setting.multipliers is None else setting.multipliers
-        self._record = record = Record(x, x, y, x, np.zeros(setting.problem.n_rows))
-        if checkpoint:
-            checkpoint.restore("record", record)
-        if record.origin is not x:
-            setting = replace(
-                setting, scaling=setting.reading.scaling.refined(setting.problem, record.origin)
-            )
-        self._setting, self._tol = setting, setting.tol
-        resources.evaluations = record.evaluations
-        self._began = time.perf_counter() - (record.history[-1].seconds if record.history else 0)
-        self._best = self._latest = self._check(record.best_x, record.best_multipliers)
-        self._first_objective = setting.problem.objective(record.origin)
-        self._abyss = -_RUNAWAY * (1 + abs(self._first_objective) + setting.objective_size)
+        self._subject, self._batches, self._resources = subject, subject.batches, resources
+        self._max_rounds, self._observers, self._checkpoint = max_rounds, observers, checkpoint
+        self._tol = max(subject.tol, acceptable_tol)
+        self.checker = Checker(subject.batches, self._tol, subject.constant)
+        self._record = Record()
+        self._origin = self._best = self._latest = self.checker.check()
+        self._judge = Judge(self._batches, self.checker, self._origin, self._tol)
+        self._start: int | None = None
         self._seen: Iterate | None = None
+        self._mismatch: dict[int, Floats | None] = {}
+        if checkpoint and checkpoint.resumes:
+            self._resume(checkpoint)
+        history = self._record.history
+        self._began = time.perf_counter() - (history[-1].seconds if history else 0)
+
+    def _resume(self, checkpoint: Checkpoint) -> None:
+        record = self._record
+        checkpoint.restore("record", record)
+        self._resources.evaluations = record.evaluations
+        if record.attempt:
+            self._batches.move_to(record.start, np.zeros(self._batches.n_rows))
+            self._start = self._batches.keep()
+        self._batches.move_to(record.best_x, record.best_multipliers)
+        self._best = self._latest = self.checker.check()
 
     def run(self, methods: Sequence[Method]) -> Ending:
         record, detours = self._record, list[str]()
         while True:
             method = methods[record.attempt]
-            try:
-                stop = self._hopeless() or self._attempt(method)
-            except Stop as raised:
-                stop = raised
-            except KeyboardInterrupt:
-                stop = Stop(Status.interrupted, "Interrupted by the user.")
-            stop = self._credible(stop)
-            point = self._final_point(method, stop)
-            status: Status = Status.stalled if stop.status is Status.converged else stop.status
-            if point.error <= self._tol:
-                status = Status.converged
-            if status not in _WORTH_ANOTHER_METHOD or method is methods[-1]:
-                return Ending(
-                    status, stop, detours, method, point, self._setting.scaling, record.history
+            verdict = self._judge.without_a_method() or self._guarded(method)
+            last = method is methods[-1] or self._batches.pool.failure
+            if last or verdict.status not in _WORTH_ANOTHER_METHOD:
+                mismatch = self._mismatch.get(
+                    verdict.point.point, self._seen and self._seen.mismatch
                 )
+                return Ending(verdict, detours, method, record.history, mismatch)
             detours.append(
-                f"After round {len(record.history)}, '{method.name}' was {status}: {stop.cause} "
-                f"Moved to '{methods[record.attempt + 1].name}' from the best point."
+                f"After round {len(record.history)}, '{method.name}' was {verdict.status}: "
+                f"{verdict.cause} Moved to '{methods[record.attempt + 1].name}' "
+                "from the best point."
             )
             logger.info("%s", detours[-1])
-            record.begin_next_attempt()
+            record.attempt += 1
+            record.begin_afresh()
+            self._batches.itself.post(Batch.return_to, self._best.point)
+            self._start = self._batches.keep()
 
-    def _hopeless(self) -> Stop | None:
-        """Settles what needs no method."""
-        problem = self._setting.problem
-        constant = np.diff(problem.rows.pattern.indptr) == 0
-        if largest(problem.excess(problem.rows.offset) * constant) > self._tol:
-            return Stop(Status.infeasible, "A constraint with no free variable is violated.")
-        return None if problem.n_variables else Stop(Status.stalled, "There is no free variable.")
+    def solution(self, ending: Ending) -> Solution:
+        """The ending's point in full. If the workers are lost meanwhile, it is rebuilt here."""
+        try:
+            return self.checker.solution(ending.verdict.point)
+        except Stop:
+            return self.checker.solution(ending.verdict.point)
 
-    def _credible(self, stop: Stop) -> Stop:
-        """A verdict on the model that the points seen contradict is the method's own failure."""
-        seen_feasible = max(self._best.violation, self._best.feasibility) <= self._tol
-        if stop.status is Status.infeasible and seen_feasible:
-            return Stop(Status.stalled, "The method left the feasible set, and found no way back.")
-        return stop
+    def _guarded(self, method: Method) -> Verdict:
+        try:
+            return self._attempt(method)
+        except Stop as raised:
+            stop = raised
+        except KeyboardInterrupt:
+            stop = Stop(Status.interrupted, "Interrupted by the user.")
+        return self._judge.decide(stop, self._best, self._latest, doubt=False)
 
-    def _attempt(self, method: Method) -> Stop:
-        record = self._record
-        known = record.start_multipliers if len(record.start_multipliers) else None
-        run = method.begin(
-            replace(self._setting, start=record.start, multipliers=known).scaled_for(method)
-        )
+    def _attempt(self, method: Method) -> Verdict:
+        start = self._origin.point if self._start is None else self._start
+        run, rule = self._subject.begin(method, self._start), method.loop_rule
+        self._batches.itself.post(Batch.return_to, start)
         if self._checkpoint:
             self._checkpoint.restore("state", run.state)
-        rounds = run.rounds(self._resources)
-        while not (stop := self._reason_to_stop(method)):
-            try:
-                iterate = next(rounds)
-            except StopIteration as end:
-                stop = Stop(Status.stalled, end.value)
-                break
-            if stop := self._conclude_round(iterate, run):
-                break
-        if self._checkpoint:
-            self._checkpoint.save(record, run.state, force=True)
+        while True:
+            stop = self._rounds(run, rule)
+            if isinstance(stop, Verdict):
+                return stop
+            verdict = self._judge.decide(
+                stop, self._kept(stop, rule), self._latest, rule.on_passing
+            )
+            if verdict.status is not Status.stalled or not run.restart(
+                start, self._judge.found_feasible
+            ):
+                return verdict
+            self._record.begin_afresh()
+
+    def _rounds(self, run: Run, rule: LoopRule) -> Stop | Verdict | None:
+        """Why the rounds ended. None means success: the check has passed."""
+        rounds, stop = run.rounds(self._resources), None
+        try:
+            while not (stop or self._is_finished(rule)):
+                stop = self._reason_to_stop(rule) or self._conclude_round(next(rounds), run)
+        except StopIteration as end:
+            stop = Stop(Status.stalled, end.value)
+        except Stop as raised:  # in mid-round, when the state is not fit to be saved
+            return raised
+        self._save(run, force=True)
         return stop
 
-    def _reason_to_stop(self, method: Method) -> Stop | None:
-        record, best, deadline = self._record, self._best, self._resources.pool.deadline
+    def _is_finished(self, rule: LoopRule) -> bool:
+        record, best = self._record, self._best
         done = len(record.history) - record.begun
-        if method.safeguarded and done and best.error <= self._tol:
-            # Converged. A few more rounds are allowed for the stricter error.
-            if best.strict_error <= self._tol or record.idle_rounds > max(8, done // 4):
-                return Stop(Status.stalled, "")
-        elif method.safeguarded and record.idle_rounds >= method.patience:
-            return Stop(Status.stalled, f"No progress in the last {method.patience} rounds.")
-        if self._runs_away():
-            if method.safeguarded and self._latest.objective > self._first_objective:
-                return Stop(Status.stalled, "The iterates run away while the objective worsens.")
-            return Stop(Status.diverged, "The iterates run away, so the model may be unbounded.")
+        if not (rule.on_passing and done and best.error <= self._tol):
+            return False
+        patience = max(_POLISHING_PATIENCE, done // 4)
+        return best.strict_error <= self._subject.tol or record.idle_rounds > patience
+
+    def _reason_to_stop(self, rule: LoopRule) -> Stop | Verdict | None:
+        record, judge = self._record, self._judge
+        if record.idle_rounds >= rule.patience:
+            return Stop(Status.stalled, f"No progress in the last {rule.patience} rounds.")
+        if judge.has_run_away(self._latest) and len(record.history) > record.begun:
+            return Stop(Status.diverged, "")
         if len(record.history) >= self._max_rounds:
             return Stop(Status.round_limit, f"Reached max_rounds = {self._max_rounds}.")
-        if deadline is not None and time.time() >= deadline:
-            return Stop(Status.time_limit, "Reached the time limit.")
+        try:
+            check_deadline()
+        except Stop as stop:
+            return stop
+        return self._examine() if rule.on_passing else None
+
+    def _examine(self) -> Verdict | None:
+        """A first-order method on an infeasible or unbounded model only idles or drifts."""
+        if self._seen is None or self._seen.is_held or self._best.error <= self._tol:
+            return None
+        if self._judge.is_far_out(self._latest):
+            return self._judge.unbounded(self._latest)
+        if self._record.idle_rounds >= _SUSPICIOUS_IDLING:
+            return self._judge.infeasible(self._best)
         return None
 
-    def _runs_away(self) -> bool:
-        latest, recent = self._latest, self._record.history[-_DRIFT_ROUNDS:]
-        growth = largest(latest.x) / (1 + largest(self._record.origin))
-        if not growth < _RUNAWAY or latest.objective < self._abyss:
-            return True
-        if growth < _DRIFT or len(recent) < _DRIFT_ROUNDS:
-            return False
-        # Far out, still gaining, no nearer to being stationary, and with nothing ahead.
-        gaining = self._reading.sense * (recent[-1].objective - recent[0].objective) < 0
-        stuck = recent[-1].kkt_error > 0.9 * recent[0].kkt_error
-        return (
-            gaining and stuck and _open_ended(self._setting.problem, self._record.origin, latest.x)
-        )
-
     def _conclude_round(self, iterate: Iterate, run: Run) -> Stop | None:
-        record = self._record
-        if iterate is not self._seen:
-            self._seen, self._latest = (
-                iterate,
-                replace(self._judge(iterate), mismatch=iterate.mismatch),
-            )
+        record, rejected_trial = self._record, iterate is self._seen
+        if not rejected_trial:
+            self._take(iterate)
         latest = self._latest
-        if not record.history or self._rank(latest) <= self._rank(self._best):
-            self._best, record.best_x, record.best_multipliers = (
-                latest,
-                latest.x,
-                latest.multipliers,
-            )
         line = Round(
             len(record.history) + 1,
-            self._reading.user_objective(latest.objective),
+            self._subject.user_objective(latest.objective),
             latest.violation,
             latest.error,
             float(iterate.primal_residual),
@@ -192,66 +202,78 @@ class Loop:
         )
         record.history.append(line)
         record.evaluations = self._resources.evaluations
-        record.note_progress(latest, self._tol)
-        if self._checkpoint:
-            self._checkpoint.save(record, run.state)
+        if rejected_trial:
+            record.last_progress += 1
+        else:
+            record.note_progress(latest, self._tol)
+        self._save(run)
         logger.debug("%s", line)
         if any([observe(line) is True for observe in self._observers]):  # noqa: C419 - call all
             return Stop(Status.interrupted, "The callback asked to stop.")
         return None
 
-    def _check(self, x: Floats, multipliers: Floats) -> Check:
-        return check(self._setting.problem, self._setting.scaling, x, multipliers, self._tol)
+    def _take(self, iterate: Iterate) -> None:
+        before = self._latest, self._best
+        self._latest, self._seen = self._check(iterate), iterate
+        self._judge.observe(self._latest)
+        if not self._record.history or self._rank(self._latest) <= self._rank(self._best):
+            self._best = self._latest
+            self._mismatch = {self._best.point: iterate.mismatch}
+        for old in before:
+            if old is not self._best and old is not self._origin:
+                self._batches.release(old.point)
 
-    def _judge(self, iterate: Iterate) -> Check:
-        if iterate.multipliers is not None and np.isfinite(iterate.multipliers).all():
-            return self._check(iterate.x, iterate.multipliers)
-        return self._with_estimate(self._check(iterate.x, self._latest.multipliers))
+    def _check(self, iterate: Iterate) -> Check:
+        if iterate.is_held:
+            return self.checker.check()
+        y = iterate.multipliers
+        given = y is not None and bool(np.isfinite(y).all())
+        if y is None or not given:
+            y = (
+                self._batches.vectors(self._latest.point)[1]
+                if self._batches.n_rows
+                else np.zeros(0)
+            )
+        self._batches.move_to(iterate.x, y)
+        if iterate.provisional:
+            return self.checker.objective_only()
+        return self.checker.check() if given else self._with_estimate(self.checker.check())
 
-    def _with_estimate(self, point: Check) -> Check:
+    def _with_estimate(self, point: Check, release: bool = True) -> Check:
         """`point`, or the same point with estimated multipliers if those are better."""
-        if point.strict_error <= self._tol or not len(point.multipliers):
+        if point.strict_error <= self._tol or not self._batches.n_rows:
             return point
-        estimate = estimate_multipliers(self._setting.problem, self._setting.scaling, point.x)
-        return min(
-            point, replace(self._check(point.x, estimate), mismatch=point.mismatch), key=self._rank
-        )
+        if not (estimate := self._subject.estimated_multipliers(point.point)):
+            return point
+        self._batches.move_to(*estimate)
+        better, worse = sorted((point, self.checker.check()), key=self._rank)
+        if release:
+            self._batches.release(worse.point)
+        return better
 
     def _rank(self, point: Check) -> tuple[float, float]:
-        """Lower is better. Far from stationarity, feasibility and then the objective decide."""
-        if point.error <= self._tol:
-            return 0.0, point.strict_error
-        if not np.isfinite(point.objective):
-            return np.inf, np.inf
-        if not len(point.multipliers):
-            return _FAR, point.objective
-        feasible = point.feasibility <= self._tol
-        return max(
-            point.feasibility, min(point.error, _FAR)
-        ), point.objective if feasible else np.inf
+        return rank(point, self._tol, self._batches.n_rows > 0)
 
-    def _final_point(self, method: Method, stop: Stop) -> Check:
-        """The best point, except where the last one is what the ending is about."""
-        own_rule = stop.status is Status.stalled and not method.safeguarded
-        runaway = stop.status is Status.diverged and np.isfinite(self._latest.objective)
-        point = (
-            self._latest if own_rule or runaway or stop.status is Status.infeasible else self._best
-        )
-        if self._best.error <= self._tol and not own_rule:
-            point = self._best
-        promising = point.feasibility <= self._tol < point.error and stop.status is Status.stalled
-        return self._with_estimate(point) if promising else point
+    def _kept(self, stop: Stop | None, rule: LoopRule) -> Check:
+        """The best point, except that a published rule that fires is judged on the last one."""
+        gave_up = stop is not None and stop.status is Status.stalled
+        point = self._latest if gave_up and not rule.on_passing else self._best
+        nearly = gave_up and point.feasibility <= self._tol < point.error
+        provisional = point.stationarity == math.inf and math.isfinite(point.objective)
+        if nearly or provisional:
+            self._batches.itself.post(Batch.return_to, point.point)
+            point = self.checker.check(thorough=True)
+        return self._with_estimate(point, release=False) if nearly else point
 
-
-def _open_ended(problem: Problem, origin: Floats, x: Floats) -> bool:
-    """Whether neither a bound nor a linear row stands in the way of the largest variable."""
-    way, column = x - origin, np.abs(x).argmax()
-    if np.isfinite((problem.upper if x[column] > 0 else problem.lower)[column]):
-        return False
-    jacobian = problem.rows.jacobian(x)
-    linear = abs(jacobian - problem.rows.jacobian(origin)).sum(axis=1) == 0
-    involved = problem.rows.pattern[:, [column]].toarray().ravel() > 0
-    change = jacobian @ way
-    ahead = np.where(change > 0, problem.row_upper, problem.row_lower)
-    head_on = np.abs(change) > 0.5 * (abs(jacobian) @ np.abs(way))
-    return not (linear & involved & head_on & np.isfinite(ahead)).any()
+    def _save(self, run: Run, force: bool = False) -> None:
+        if not (self._checkpoint and (force or self._checkpoint.is_due())):
+            return
+        with self._checkpoint.timed():
+            record, vectors = self._record, self._batches.vectors
+            record.origin, record.start_multipliers = vectors(self._origin.point)
+            if not self._subject.is_warm:
+                record.start_multipliers = np.zeros(0)
+            record.start = record.origin if self._start is None else vectors(self._start)[0]
+            record.best_x, record.best_multipliers = vectors(self._best.point)
+            run.collect_state()
+            self._checkpoint.save(record, run.state)

@@ -13,16 +13,24 @@ import numpy as np
 from pyomo_decomp.algebra.arrays import Floats
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling, slope_near, typical_size
+from pyomo_decomp.batches.group import Batches
 from pyomo_decomp.errors import OptionError, unknown
 from pyomo_decomp.read.model import Reading
 from pyomo_decomp.structure.partition import Partition
 from pyomo_decomp.subproblems.formulation import Formulation, ModelNames
 from pyomo_decomp.subproblems.sweep import Resources, Search
 
+# Variables of a typical size between these are left unscaled.
+_SMALL_VARIABLE, _LARGE_VARIABLE = 1e-2, 1e3
+_HELD = np.zeros(0)
+
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """What a method is asked to solve. `multipliers` come from an earlier solve, if any."""
+    """What a method is asked to solve. `multipliers` come from an earlier solve, if any.
+
+    During a solve, `batches` hold the model block by block, and are at `start`.
+    """
 
     reading: Reading
     partition: Partition
@@ -31,6 +39,7 @@ class Setting:
     start: Floats
     multipliers: Floats | None
     tol: float
+    batches: Batches | None = None
 
     @classmethod
     def of(cls, reading: Reading, partition: Partition, tol: float) -> Self:
@@ -41,19 +50,24 @@ class Setting:
     def scaled_for(self, method: "Method") -> Self:
         """A published form sees neither scaling nor the multipliers of an earlier solve.
 
-        Any other also has very large and very small variables scaled, which the check does not.
+        Most others also have very large and very small variables scaled, which the check does not.
         """
         if not method.safeguarded:
             return replace(self, scaling=Scaling.none(self.problem), multipliers=None)
+        if method.guesses_scaling and self.guessed_scaling:
+            return replace(self, scaling=self.guessed_scaling)
+        return self
+
+    @cached_property
+    def guessed_scaling(self) -> Scaling | None:
+        """Brings variables of a far-off typical size to one. None if there are none."""
         given = self.reading.scaling
-        size = self.sizes * given.variables
-        odd = (size > 1e3) | (size < 1e-2)
+        size = given.scale_variables(self.sizes)
+        odd = (size > _LARGE_VARIABLE) | (size < _SMALL_VARIABLE)
         if not odd.any():
-            return self
+            return None
         variables = np.where(odd, 1 / self.sizes, given.variables)
-        return replace(
-            self, scaling=replace(given, variables=variables).refined(self.problem, self.start)
-        )
+        return replace(given, variables=variables).refined(self.problem, self.start)
 
     @property
     def problem(self) -> Problem:
@@ -74,7 +88,8 @@ class Iterate(NamedTuple):
     """The outcome of one round. The loop keeps its arrays, so they must not change later.
 
     With no `multipliers`, the check estimates them. `mismatch` is the spread of each shared
-    variable's copies. The other fields are for the history.
+    variable's copies. A `provisional` point of a problem with no rows is known to be far from
+    optimal, and is not checked. The other fields are for the history.
     """
 
     x: Floats
@@ -83,6 +98,25 @@ class Iterate(NamedTuple):
     dual_residual: float
     penalty: float
     mismatch: Floats | None = None
+    provisional: bool = False
+
+    @classmethod
+    def held(
+        cls, primal: float, dual: float, penalty: float, mismatch: Floats | None = None
+    ) -> "Iterate":
+        """For a method that works in the batches: the point is the one that they are at."""
+        return cls(_HELD, None, primal, dual, penalty, mismatch)
+
+    @property
+    def is_held(self) -> bool:
+        return self.x is _HELD
+
+
+class LoopRule(NamedTuple):
+    """Whether the loop ends a method once the check passes, and after how many idle rounds."""
+
+    on_passing: bool
+    patience: float
 
 
 # Yields once per round. Returns a sentence when the method's own rule ends it.
@@ -102,6 +136,16 @@ class Run(ABC):
     @abstractmethod
     def rounds(self, resources: Resources) -> Rounds: ...
 
+    def collect_state(self) -> None:  # noqa: B027 - most runs have their state at hand
+        """Called before `state` is saved, for a run that keeps some of it in the batches."""
+
+    def restart(self, origin: int, feasible: int | None) -> bool:
+        """After a stall, whether a new call of `rounds` will try something else.
+
+        The arguments are points that the batches keep: the start, and a feasible one if known.
+        """
+        return False
+
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
@@ -110,6 +154,7 @@ class Method(ABC):
     name: ClassVar[str]
     # Rounds without progress after which the safeguarded form has stalled.
     patience: ClassVar[int] = 400
+    guesses_scaling: ClassVar[bool] = True
 
     safeguarded: bool = True
 
@@ -133,10 +178,25 @@ class Method(ABC):
             for f in fields(self)
             if getattr(self, f.name) != f.default
         }
-        return self.name + f"({', '.join(f'{k}={v}' for k, v in changed.items())})" * bool(changed)
+        listed = ", ".join(f"{name}={value}" for name, value in changed.items())
+        return f"{self.name}({listed})" if changed else self.name
+
+    @property
+    def loop_rule(self) -> LoopRule:
+        """A published form ends by its paper's rule alone."""
+        if self.safeguarded:
+            return LoopRule(on_passing=True, patience=self.patience)
+        return LoopRule(on_passing=False, patience=math.inf)
 
     @abstractmethod
     def begin(self, setting: Setting) -> Run: ...
+
+    def begin_on_parts(self, batches: Batches, tol: float) -> Run:
+        """For `solve_parts`, where no process has the whole model."""
+        raise OptionError(
+            f"Method '{self}' moves or prices the variables of all blocks together, so it needs "
+            "the whole model in one place. With solve_parts use newton, alc, admm or dual-admm."
+        )
 
     def _require_range(self, *options: str, above: float = 0, at_most: float = math.inf) -> None:
         for option in options:

@@ -1,18 +1,23 @@
 """What a solve found, as plain data, and the sentences that explain it."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_decomp.algebra.arrays import Floats, Ints
+from pyomo_decomp.coordinate.evidence import Conflict
 from pyomo_decomp.coordinate.loop import Ending
 from pyomo_decomp.coordinate.record import Round
 from pyomo_decomp.report.views import Structure
 from pyomo_decomp.status import Status
 from pyomo_decomp.verify.comparison import Comparison
-from pyomo_decomp.verify.kkt import Check
+from pyomo_decomp.verify.kkt import CONDITIONS, Solution
 
-_LISTED = 5
+LISTED = 5
+_IN_CONFLICT = 10
 _ADVICE = {
     Status.round_limit: "Raise max_rounds, or try {other}.",
     Status.time_limit: "Raise time_limit, and pass checkpoint= to keep the progress.",
@@ -53,7 +58,7 @@ class Findings:
     comparison: Comparison | None
     worst_constraints: list[Offender]
     worst_shared_variables: list[Offender]
-    _point: Check
+    _point: Solution
 
     @property
     def converged(self) -> bool:
@@ -65,78 +70,136 @@ class Findings:
         return self.timing["coordinate"] + self.timing["blocks"]
 
 
-def worst_constraints(structure: Structure, point: Check) -> list[Offender]:
-    reading, partition = structure._reading, structure._partition
-    excess = np.abs(reading.problem.excess(reading.problem.rows.values(point.x)))
-    excess[np.isnan(excess)] = np.inf
-    order = np.argsort(-excess, kind="stable")
-    # A method can spread a coupling row's violation over the blocks' rows, so list one early.
-    coupling = order[partition.row_block[order] < 0][:1]
-    listed = [*dict.fromkeys([*order[:2], *coupling, *order[2:_LISTED]])]
-    return [
-        Offender(
-            reading.constraints[row].name,
-            partition.names[partition.row_block[row]]
-            if partition.row_block[row] >= 0
-            else "coupling",
-            float(excess[row]),
+class Offenders(ABC):
+    """Names what is at fault at a solve's final point, each with its block."""
+
+    constraints: list[Offender]
+    shared_variables: list[Offender]
+    single_block: bool
+    if_not_converged: str
+
+    @abstractmethod
+    def row(self, number: int, amount: float) -> Offender: ...
+
+    @abstractmethod
+    def variable(self, number: int, amount: float) -> Offender: ...
+
+    @abstractmethod
+    def largest_variable(self) -> Offender: ...
+
+
+class ModelOffenders(Offenders):
+    if_not_converged = "The model is unchanged; result.load() loads the best point."
+
+    def __init__(self, structure: Structure, point: Solution) -> None:
+        self._reading, self._partition, self._point = (
+            structure._reading,
+            structure._partition,
+            point,
         )
-        for row in listed[:_LISTED]
-        if excess[row] > 0
-    ]
+        self.single_block = len(self._partition) == 1 and point.point >= 0
+        self.constraints, self.shared_variables = self._constraints(), self._shared_variables()
+
+    def row(self, number: int, amount: float) -> Offender:
+        block = self._partition.row_block[number]
+        where = self._partition.names[block] if block >= 0 else "coupling"
+        return Offender(self._reading.constraints[number].name, where, float(amount))
+
+    def variable(self, number: int, amount: float) -> Offender:
+        where = self._partition.names[self._partition.owner[number]]
+        return Offender(self._reading.variables[number].name, where, float(amount))
+
+    def largest_variable(self) -> Offender:
+        x = self._point.x[: len(self._reading.user_variables)]
+        number = int(np.abs(x).argmax())
+        return self.variable(number, x[number])
+
+    def _constraints(self) -> list[Offender]:
+        excess = np.nan_to_num(self._point.excess, nan=np.inf, posinf=np.inf)
+        order = largest_first(excess)
+        # A method can spread a coupling row's violation over the blocks' rows, so list one early.
+        coupling = self._partition.coupling[largest_first(excess[self._partition.coupling])[:1]]
+        listed = [*dict.fromkeys([*order[:2], *coupling, *order[2:]])]
+        return [self.row(row, excess[row]) for row in listed[:LISTED]]
+
+    def _shared_variables(self) -> list[Offender]:
+        """By the spread of their copies; with no copies, by the imbalance of the gradients."""
+        point, shared = self._point, self._partition.shared
+        amounts = point.imbalance[shared] if point.mismatch is None else point.mismatch
+        return [self.variable(shared[i], amounts[i]) for i in largest_first(amounts)]
 
 
-def worst_shared_variables(structure: Structure, point: Check) -> list[Offender]:
-    """By the spread of their copies; with no copies, by the imbalance of the blocks' pulls."""
-    reading, partition = structure._reading, structure._partition
-    amounts = point.imbalance[partition.shared] if point.mismatch is None else point.mismatch
-    return [
-        Offender(
-            reading.variables[partition.shared[i]].name,
-            partition.names[partition.owner[partition.shared[i]]],
-            float(amounts[i]),
-        )
-        for i in np.argsort(-amounts, kind="stable")[:_LISTED]
-        if amounts[i] > 0
-    ]
+def largest_first(amounts: Floats) -> Ints:
+    """The positions of the few largest positive amounts."""
+    chosen = np.flatnonzero(amounts > 0)
+    if len(chosen) > LISTED:
+        chosen = chosen[amounts[chosen] >= np.partition(amounts[chosen], -LISTED)[-LISTED]]
+    return chosen[np.argsort(-amounts[chosen], kind="stable")[:LISTED]]
 
 
-def explain(ending: Ending, structure: Structure, tol: float) -> str:
+def explain(ending: Ending, offenders: Offenders, tol: float) -> str:
     """Why the solve ended, what is worst at its point, and what to try."""
-    point, reading, partition = ending.point, structure._reading, structure._partition
-    single = ["The model was solved as a single block."] * (len(partition) == 1)
-    if ending.status is Status.converged:
-        passed = (
-            f"The original model's KKT error is {point.error:.1e}, within the tolerance {tol:g}."
-        )
-        return " ".join([passed, *single])
-    sentences = [ending.stop.cause]
-    if ending.status is Status.stalled:
-        errors = {
-            name: getattr(point, name)
-            for name in ("feasibility", "stationarity", "complementarity")
-        }
-        worst = max(errors, key=errors.__getitem__)
-        sentences.append(
-            f"The point fails the final check: its {worst} error is {errors[worst]:.2g}, not "
-            f"{tol:g}."
-        )
-    if ending.status is Status.diverged and not ending.stop.complete:
-        column = int(np.abs(point.x).argmax())
-        block = partition.names[partition.owner[column]]
-        sentences.append(
-            f"The largest variable is '{reading.variables[column].name}' in block '{block}'."
-        )
-    if not ending.stop.complete:
-        for title, offenders in (
-            ("Worst constraints", worst_constraints(structure, point)),
-            ("Worst shared variables", worst_shared_variables(structure, point)),
-        ):
-            listed = [
-                f"'{o.name}' ({o.block}) by {o.amount:.2g}" for o in offenders[:3] if o.amount > tol
-            ]
-            sentences += [f"{title}: {', '.join(listed)}."] * bool(listed)
-        other = "method='alc'" if ending.method.name == "newton" else "method='auto'"
-        sentences.append(_ADVICE.get(ending.status, "").format(other=other))
-    sentences += [*single, "The model is unchanged; result.load() loads the best point."]
+    verdict = ending.verdict
+    converged = verdict.status is Status.converged
+    if converged:
+        error = verdict.point.error
+        sentences = [
+            f"The original model's KKT error is {error:.1e}, within the tolerance {tol:g}."
+        ]
+    else:
+        sentences = [*ending.detours[:1], verdict.cause, *_details(ending, offenders, tol)]
+    if offenders.single_block:
+        sentences.append("The model was solved as a single block.")
+    if not converged:
+        sentences.append(offenders.if_not_converged)
     return " ".join(filter(None, sentences))
+
+
+def _details(ending: Ending, offenders: Offenders, tol: float) -> Iterator[str]:
+    verdict, status = ending.verdict, ending.verdict.status
+    if status is Status.stalled:
+        errors = {name: getattr(verdict.point, name) or 0.0 for name in CONDITIONS}
+        worst = max(errors, key=errors.__getitem__)
+        size = f"{errors[worst]:.2g}, not {tol:g}"
+        yield f"The point fails the final check: its {worst} error is {size}."
+    if status is Status.diverged:
+        largest = offenders.largest_variable()
+        yield f"The largest variable is '{largest.name}' in block '{largest.block}'."
+    if verdict.complete:
+        return
+    if verdict.conflict:
+        yield from _conflict(verdict.conflict, offenders)
+    else:
+        for title, worst_of in (
+            ("Worst constraints", offenders.constraints),
+            ("Worst shared variables", offenders.shared_variables),
+        ):
+            if listed := [_phrase(offender) for offender in worst_of[:3] if offender.amount > tol]:
+                yield f"{title}: {', '.join(listed)}."
+    # More time is no remedy if the method that was chosen had already stalled.
+    if ending.detours and status in (Status.time_limit, Status.round_limit, Status.stalled):
+        yield "Try a better start, scaling_factor suffixes or a looser tol."
+    else:
+        other = "method='alc'" if ending.method.name == "newton" else "method='auto'"
+        yield _ADVICE.get(status, "").format(other=other)
+
+
+def _phrase(offender: Offender) -> str:
+    named = f"'{offender.name}' ({offender.block})"
+    return f"{named} by {offender.amount:.2g}" if offender.amount else named
+
+
+def _conflict(conflict: Conflict, offenders: Offenders) -> Iterator[str]:
+    """Every block's first culprit is told before any block's second."""
+    rows = sorted(conflict.rows, key=lambda row: (row.rank, -row.amount))[:_IN_CONFLICT]
+    if rows:
+        phrases = (_phrase(offenders.row(row.number, row.amount)) for row in rows)
+        yield f"These constraints conflict: {', '.join(phrases)}."
+    bounds = sorted(conflict.bounds, key=lambda bound: bound.rank)[:_IN_CONFLICT]
+    if bounds:
+        phrases = (
+            f"the {'lower' if bound.amount > 0 else 'upper'} bound of "
+            + _phrase(offenders.variable(bound.number, 0.0))
+            for bound in bounds
+        )
+        yield f"These bounds take part: {', '.join(phrases)}."

@@ -13,6 +13,8 @@ from pyomo_decomp.subproblems.subproblem import Guess, Subproblem, Verdict
 from pyomo_decomp.workers.host import LOCK
 from pyomo_decomp.workers.threads import single_threaded
 
+# Near a minimum the variables differ by about the square root of the objectives' difference.
+_APART = 3e-3
 _STATUS = {
     Verdict.SOLVED: Status.converged,
     Verdict.INFEASIBLE: Status.infeasible,
@@ -35,8 +37,8 @@ class Comparison:
     variable_error
         The largest difference in a variable, over the larger of 1 and its all-in-one value.
     verdict
-        "same solution", "another local optimum (better)", "another local optimum (worse)" or
-        "mismatch", which means that one of the two solves did not converge.
+        "same solution"; "same objective", if the variables differ; "another local optimum
+        (better)" or "(worse)"; or "mismatch", if one of the two solves did not converge.
     """
 
     status: Status
@@ -62,7 +64,7 @@ class AllInOne:
         cls, reading: Reading, objective_scale: float, time_limit: float | None
     ) -> "AllInOne":
         problem, began = reading.problem, time.perf_counter()
-        # Scaled up where tiny, or Ipopt would stop early and be a poor yardstick.
+        # Scaled up where tiny, or Ipopt would stop early and be a poor reference.
         factor = max(objective_scale, reading.scaling.objective)
         scaling = replace(reading.scaling, objective=factor)
         solver = EmbeddedSolver(Subproblem(problem, problem.n_variables, scaling), {})
@@ -85,13 +87,14 @@ class AllInOne:
         objective = reading.user_objective(theirs)
         unit = min(1.0, 1 / objective_scale)
         error = abs(ours - theirs) / (abs(objective) if abs(objective) > 1e-4 * unit else unit)
+        ours_x, their_x = (point[: len(reading.user_variables)] for point in (x, self.x))
+        apart = largest((ours_x - their_x) / np.maximum(1.0, np.abs(their_x)))
         if not converged or self.status is not Status.converged:
             verdict = "mismatch"
         elif abs(ours - theirs) <= max(10 * tol, 1e-5) * max(abs(objective), unit):
-            verdict = "same solution"
+            verdict = "same solution" if apart <= max(_APART, tol**0.5) else "same objective"
         else:
             verdict = f"another local optimum ({'better' if ours < theirs else 'worse'})"
-        apart = largest((x - self.x) / np.maximum(1.0, np.abs(self.x)))
         violation = largest(reading.problem.excess(reading.problem.rows.values(self.x)))
         return Comparison(
             self.status, objective, violation, self.evaluations, self.seconds, error, apart, verdict

@@ -1,149 +1,188 @@
-"""The KKT check that alone can declare convergence. docs/results.md states it in full."""
+"""The check that alone can declare convergence. docs/results.md states it in full."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, fields
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, largest, sum_by
+from pyomo_decomp.algebra.arrays import Floats
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling, shrink
+from pyomo_decomp.batches.batch import Batch
+from pyomo_decomp.batches.group import Batches
+from pyomo_decomp.verify.local_check import Errors, LocalCheck, Probe
 
 # As in Ipopt, scaling may excuse an error by this factor at most.
 _LENIENCY = 100.0
-# Errors below this fraction of the numbers that make up a row are rounding.
-_ROUNDING = 1e-13
+# The gap is a bound, and seldom a tight one, so it may be this many times `tol`.
+_GAP_LENIENCY = 10.0
+# An objective below this fraction of its terms has cancelled, and counts as that fraction.
+_CANCELLED = 1e-4
+CONDITIONS = "feasibility", "stationarity", "complementarity", "optimality"
 
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """How well a point and its multipliers meet the first-order conditions.
+    """How well a point and its multipliers meet each condition.
 
     Attributes
     ----------
+    point
+        The number under which the batches keep it.
     violation
         The largest violation of a row or bound, in the user's units.
     feasibility, stationarity, complementarity
-        The three errors, scaled as Ipopt scales them.
+        The first-order errors, scaled as Ipopt scales them.
+    optimality
+        What the objective could still gain, over its size. It needs second derivatives, so it is
+        None until the other three pass.
     strict_error
-        What a solve aims for once `error` passes: no scaling carried over from a poor start, and
-        an objective that is itself right to the tolerance.
+        What a solve aims for once `error` passes: the same, with no leniency.
+    """
+
+    point: int
+    objective: float
+    largest_variable: float
+    violation: float
+    feasibility: float
+    stationarity: float
+    complementarity: float
+    optimality: float | None
+    strict_error: float
+
+    @property
+    def error(self) -> float:
+        return max(self.feasibility, self.stationarity, self.complementarity, self.optimality or 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(Check):
+    """A checked point, gathered from the batches.
+
+    Attributes
+    ----------
     reduced_cost
         The bound multipliers: positive at a lower bound, negative at an upper one.
     imbalance
         What those leave of the Lagrangian's gradient.
+    excess
+        Each row's violation.
     mismatch
         The spread of each shared variable's copies, if the method had copies.
     """
 
     x: Floats
-    multipliers: Floats
     reduced_cost: Floats
     imbalance: Floats
-    objective: float
-    violation: float
-    feasibility: float
-    stationarity: float
-    complementarity: float
-    strict_error: float
+    multipliers: Floats
+    excess: Floats
     mismatch: Floats | None = None
 
-    @property
-    def error(self) -> float:
-        return max(self.feasibility, self.stationarity, self.complementarity)
+    @classmethod
+    def unchecked(cls, x: Floats, n_rows: int) -> "Solution":
+        """A point of which nothing is known."""
+        nan, by_variable, by_row = math.nan, np.zeros(len(x)), np.zeros(n_rows)
+        errors = math.inf, math.inf, math.inf, None, math.inf
+        return cls(-1, nan, nan, nan, *errors, x, by_variable, by_variable, by_row, by_row)
 
 
-def check(problem: Problem, scaling: Scaling, x: Floats, multipliers: Floats, tol: float) -> Check:
-    """Evaluate the original problem at `x`. Whatever is not finite gives an infinite error."""
-    rows = problem.rows
-    with np.errstate(all="ignore"):
-        # A multiplier of the wrong sign would hide a direction of descent.
-        y = np.clip(
-            multipliers,
-            np.where(problem.row_lower > -np.inf, -np.inf, 0),
-            np.where(problem.row_upper < np.inf, np.inf, 0),
+class Checker:
+    """Judges the point that the batches are at. `constant` is the objective's constant term."""
+
+    def __init__(self, batches: Batches, tol: float, constant: float) -> None:
+        self._batches, self._tol, self._constant = batches, tol, constant
+        self.local = batches.attach(LocalCheck, tol)
+
+    def check(self, thorough: bool = False) -> Check:
+        """Whatever is not finite gives an infinite error.
+
+        A `thorough` check uses second derivatives to tell rounding from an error in the gradient.
+        """
+        point, errors = self._batches.keep(), self.first_order(thorough)
+        scale = self._batches.objective_scale
+        # The scale that Ipopt would choose if it were started here.
+        fresh = max(scale, float(shrink(np.array(errors.largest_slope))))
+        factor = max(scale, fresh / _LENIENCY) if math.isfinite(errors.objective) else math.nan
+        feasibility = max(errors.scaled_violation, errors.unscaled_violation / _LENIENCY)
+        stationarity = _finite_or_worst(factor * errors.stationarity)
+        complementarity = _finite_or_worst(factor * errors.complementarity)
+        optimality = None
+        if max(feasibility, stationarity, complementarity) <= self._tol:
+            optimality, trace_violation = self._second_order(errors)
+            feasibility = max(feasibility, trace_violation)
+        # With no objective, nothing else says how much a small violation matters.
+        strict = max(
+            feasibility * (1.0 if self._batches.has_objective else _LENIENCY),
+            errors.unscaled_violation,
+            fresh / factor * max(stationarity, complementarity),
+            _GAP_LENIENCY * (optimality or 0.0),
         )
-        objective, gradient = problem.objective(x), problem.terms.gradient(x)
-        values, partials = rows.values(x), rows.partials(x)
-        pulls = partials * y[rows.entry_function]
-        residual = gradient + sum_by(rows.entry_column, pulls, len(x))
-
-        excess, outside = np.abs(problem.excess(values)), largest(x - problem.clip(x))
-        bulk = sum_by(rows.entry_function, np.abs(partials * x[rows.entry_column]), len(y))
-        beyond_rounding = largest(excess / np.maximum(1.0, bulk * _ROUNDING / tol))
-        feasibility = _worst(
-            largest((excess - _ROUNDING / 20 * bulk).clip(min=0) * scaling.rows),
-            beyond_rounding / _LENIENCY,
-            outside,
+        return Check(
+            point,
+            errors.objective,
+            errors.largest_variable,
+            errors.violation,
+            feasibility,
+            stationarity,
+            complementarity,
+            optimality,
+            _finite_or_worst(strict),
         )
 
-        # A residual is either a bound multiplier or an error, whichever is the smaller fault.
-        distance = np.where(residual > 0, x - problem.lower, problem.upper - x)
-        distance = (distance - _ROUNDING * np.abs(x)).clip(min=0)
-        at_bound = distance * scaling.variables < 1
-        reduced_cost = np.where(at_bound, residual, 0.0)
-        slack = np.where(y > 0, problem.row_upper - values, values - problem.row_lower)
-        slack = np.where(y == 0, 0.0, slack)
-        bound_gaps = np.abs(reduced_cost) * np.where(at_bound, distance, 0.0)
-        loose = np.abs(residual - reduced_cost)
-        unexplained = loose / scaling.variables
-        open_gaps = (
-            np.abs(y)
-            * (slack - _ROUNDING * bulk).clip(min=0)
-            * (problem.row_lower < problem.row_upper)
-        )
+    def objective_only(self) -> Check:
+        """For a point that its method knows to be far from optimal."""
+        point, objective = self._batches.keep(), self.local.call(LocalCheck.objective)
+        return Check(point, objective, 0.0, 0.0, 0.0, math.inf, 0.0, None, math.inf)
 
-        # The factor that Ipopt would choose if it were started here.
-        fresh = max(
-            scaling.objective, float(shrink(np.array(largest(gradient / scaling.variables))))
-        )
-        factor = max(scaling.objective, fresh / _LENIENCY)
-        dual_errors = _worst(largest(unexplained)), _worst(largest(bound_gaps), largest(open_gaps))
+    def first_order(self, thorough: bool = False) -> Errors:
+        local = self.local
+        sums = local.call(LocalCheck.sums, self._batches.has_objective)
+        errors = local.call(LocalCheck.errors, sums)
+        if thorough:
+            return local.call(LocalCheck.errors, sums, local.call(LocalCheck.second_sums))
+        return errors
 
-        # Where the gradient itself vanishes, its size says little about the objective's error.
-        flat = scaling.objective * largest(gradient / scaling.variables) < 1e-3
-        demanding = max(fresh, flat * _LENIENCY * scaling.objective)
-        gap = bound_gaps.sum() + np.abs(y * slack).sum()
-        magnitude = max(abs(objective), 1 / max(scaling.objective, 1.0))
-        relative_gap = gap / magnitude
+    def _second_order(self, errors: Errors) -> tuple[float, float]:
+        local = self.local
+        off_diagonal = local.call(LocalCheck.off_diagonal, local.call(LocalCheck.second_sums))
+        gain, trace_violation = local.call(LocalCheck.gap, off_diagonal)
+        size = objective_size(errors.objective, self._constant, errors.term_sizes)
+        if gain > self._tol * size:
+            size = max(size, size_if_vanished(local.call(LocalCheck.probe), self._tol))
+        relative = gain / size if size else math.inf
+        return _finite_or_worst(relative / _GAP_LENIENCY) if gain else 0.0, trace_violation
 
-        # One steep term, or very large variables, can make any error look small once it is
-        # scaled. So what one variable could still gain must be small beside the objective too.
-        stake = max(magnitude, float(np.abs(gradient * x).sum()))
-        forces = np.abs(gradient) + sum_by(rows.entry_column, np.abs(pulls), len(x))
-        sizes = np.maximum(np.abs(x), 1 / scaling.variables)
-        gains = np.nan_to_num(loose * np.minimum(sizes / stake, 1 / forces)) / _LENIENCY
-        stationarity = _worst(factor * dual_errors[0])
-        if max(stationarity, feasibility) <= tol < largest(gains):
-            # Curvature limits the gain, but is dear, so it is asked only when it decides.
-            gains = np.fmin(gains, loose**2 / (2 * stake * _curvatures(problem, x, y)))
-        stationarity = _worst(stationarity, largest(gains))
-        complementarity = _worst(dual_errors[1] * max(factor, 1 / (_LENIENCY * stake)))
-    if not np.isfinite(objective):
-        dual_errors = stationarity, complementarity = np.inf, np.inf
-    return Check(
-        x,
-        y,
-        reduced_cost,
-        unexplained,
-        objective,
-        _worst(largest(excess), outside),
-        feasibility,
-        stationarity,
-        complementarity,
-        _worst(feasibility, beyond_rounding, demanding * max(dual_errors), 4 * relative_gap),
-    )
+    def solution(self, check: Check) -> Solution:
+        """The whole model's vectors at a point that was checked."""
+        batches = self._batches
+        batches.itself.post(Batch.return_to, check.point)
+        self.first_order()
+        shares = zip(*self.local.each(LocalCheck.vectors), strict=True)
+        vectors = batches.gathered(list(shares), 3)
+        return Solution(*(getattr(check, f.name) for f in fields(Check)), *vectors)
 
 
-def _curvatures(problem: Problem, x: Floats, y: Floats) -> Floats:
-    """The diagonal of the Lagrangian's Hessian, where it is positive."""
-    diagonal = np.zeros(len(x))
-    for (first, second), entries in (
-        (problem.terms.hessian_entries, problem.terms.hessian(x)),
-        (problem.rows.hessian_entries, problem.rows.hessian(x, y)),
-    ):
-        diagonal += sum_by(first, entries * (first == second), len(x))
-    return np.where(diagonal > 0, diagonal, 0.0)
+def objective_size(objective: float, constant: float, term_sizes: float) -> float:
+    """The objective's magnitude, with or without its constant, whichever is the smaller."""
+    return max(min(abs(objective), abs(objective + constant)), _CANCELLED * term_sizes)
 
 
-def _worst(*errors: float) -> float:
-    return max(np.inf if np.isnan(error) else float(error) for error in errors)
+def size_if_vanished(probe: Probe, tol: float) -> float:
+    """An optimum of zero has no size. If every term has vanished, their sizes nearby stand in."""
+    if not probe.n_terms or probe.largest_ratio > min(tol, 1e-3) ** 1.5:
+        return 0.0
+    return probe.n_terms * math.exp(probe.log_sum / probe.n_terms)
+
+
+def check(
+    problem: Problem, scaling: Scaling, x: Floats, multipliers: Floats, tol: float
+) -> Solution:
+    """Judge one point of a problem that is at hand."""
+    batches = Batches.single(problem, scaling)
+    batches.move_to(x, multipliers)
+    checker = Checker(batches, tol, 0.0)
+    return checker.solution(checker.check())
+
+
+def _finite_or_worst(error: float) -> float:
+    return math.inf if math.isnan(error) else error

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.optimize import lsq_linear
 from scipy.sparse.linalg import splu
 
-from pyomo_decomp.algebra.arrays import Floats
+from pyomo_decomp.algebra.arrays import Floats, entry_rows
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
 
@@ -17,9 +17,9 @@ def estimate_multipliers(problem: Problem, scaling: Scaling, x: Floats) -> Float
     """The row multipliers that minimise the squared stationarity and complementarity errors."""
     n, m = problem.n_variables, problem.n_rows
     with np.errstate(all="ignore"):
-        gradient = scaling.objective * problem.terms.gradient(x) / scaling.variables
-        stretch = sp.diags_array(1 / scaling.variables)
-        jacobian = sp.diags_array(scaling.rows) @ problem.rows.jacobian(x) @ stretch
+        gradient = scaling.scale_gradient(problem.terms.gradient(x))
+        jacobian = problem.rows.jacobian(x)
+        jacobian.data *= scaling.jacobian_factors(entry_rows(jacobian), jacobian.indices)
         # Bounds count as rows. Each takes the sign of its nearer side; an equality takes either.
         values = np.concatenate([problem.rows.values(x), x])
         factor = np.concatenate([scaling.rows, scaling.variables])
@@ -33,7 +33,7 @@ def estimate_multipliers(problem: Problem, scaling: Scaling, x: Floats) -> Float
         normals = sp.vstack([jacobian, sp.eye_array(n)], "csr")[near]
         solve = _dense if max(n, len(near)) <= _DENSE_LIMIT else _sparse
         found[near] = solve(normals, gradient, slack[near], sign[near])
-    return found[:m] * scaling.rows / scaling.objective
+    return scaling.unscale_multipliers(found[:m])
 
 
 def _dense(normals: sp.csr_array, gradient: Floats, slack: Floats, sign: Floats) -> Floats:

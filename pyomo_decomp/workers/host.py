@@ -4,17 +4,25 @@ A worker is only a cache. Whatever it lacks it asks for, so any worker can serve
 and a lost worker loses nothing.
 """
 
+import os
 import pickle
 import threading
 import time
+import traceback
+import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, NamedTuple
 
+import cloudpickle
+
 from pyomo_decomp.workers.threads import single_threaded
 
-# Residents of older solves are dropped, since an executor cannot be told to visit every worker.
+# If a solve could not say goodbye, its residents go once this many others have come.
 _SOLVES_KEPT = 4
+# In place of a method's name: answer with the resident itself, pickled.
+SNAPSHOT = "<snapshot>"
 
 
 class Call(NamedTuple):
@@ -23,34 +31,50 @@ class Call(NamedTuple):
 
 
 class Request(NamedTuple):
-    """`call` needs the resident in the state `needs`, if set, and leaves it in `leaves`."""
+    """A call on a resident that has had `position` calls; None if its calls leave no state.
+
+    For a worker that lacks it, `resident` is a pickle, and `replay` the calls made since.
+    """
 
     key: int
     call: Call
-    needs: int = 0
-    leaves: int = 0
-    resident: Any = None
-    replay: Call | None = None
+    position: int | None = None
+    resident: bytes | None = None
+    replay: Sequence[Call] = ()
 
 
 class Missing(Enum):
     RESIDENT = "resident"
-    STATE = "state"
+
+
+class Raised(NamedTuple):
+    """A resident's exception. It travels as an answer, so that any other is the executor's own."""
+
+    error: BaseException
 
 
 @dataclass
 class _Slot:
     resident: Any
-    state: int = 0
+    position: int | None
 
 
 _SOLVES: dict[str, dict[int, _Slot]] = {}
+_IMPORT = uuid.uuid4().hex
 # Equal blocks share one compiled solver, which threads must not enter together.
 LOCK = threading.RLock()
 
 
+def identity() -> str:
+    """Tells this process from any other, on any machine."""
+    return f"{_IMPORT} {os.getpid()}"
+
+
 def serve(message: bytes) -> bytes:
-    """Answer a pickled (solve token, serial number, requests), with each answer's seconds."""
+    """Answer a pickled (solve token, serial number, requests), with each answer's seconds.
+
+    No requests means that the solve is over.
+    """
     token, _, requests = pickle.loads(message)
     with LOCK, single_threaded():
         slots = _SOLVES[token] = _SOLVES.pop(token, {})
@@ -59,8 +83,15 @@ def serve(message: bytes) -> bytes:
         replies = []
         for request in requests:
             began = time.perf_counter()
-            replies.append((_answer(slots, request), time.perf_counter() - began))
-        return pickle.dumps(replies)
+            try:
+                answer = _answer(slots, request)
+            except Exception as error:
+                replies.append((Raised(_portable(error)), 0.0))
+                break
+            replies.append((answer, time.perf_counter() - began))
+        if not requests:
+            forget(token)
+        return pickle.dumps(replies, pickle.HIGHEST_PROTOCOL)
 
 
 def warm_up(message: bytes) -> bytes:
@@ -74,15 +105,32 @@ def forget(token: str) -> None:
     _SOLVES.pop(token, None)
 
 
+def apply(resident: Any, call: Call) -> Any:
+    if call.method == SNAPSHOT:
+        return cloudpickle.dumps(resident)
+    return getattr(resident, call.method)(*call.arguments)
+
+
 def _answer(slots: dict[int, _Slot], request: Request) -> Any:
-    if request.key not in slots:
+    slot = slots.get(request.key)
+    if slot is None or slot.position != request.position:
         if request.resident is None:
             return Missing.RESIDENT
-        slots[request.key] = _Slot(request.resident)
-    slot = slots[request.key]
-    if request.needs and slot.state != request.needs:
-        if request.replay is None:
-            return Missing.STATE
-        getattr(slot.resident, request.replay.method)(*request.replay.arguments)
-    slot.state = request.needs or request.leaves
-    return getattr(slot.resident, request.call.method)(*request.call.arguments)
+        slot = _Slot(pickle.loads(request.resident), request.position)
+        for call in request.replay:
+            apply(slot.resident, call)
+        slots[request.key] = slot
+    if slot.position is not None and request.call.method != SNAPSHOT:
+        slot.position += 1
+    return apply(slot.resident, request.call)
+
+
+def _portable(error: Exception) -> Exception:
+    """`error` with its traceback as a note; a plain error with that text if it cannot travel."""
+    text = "".join(traceback.format_exception(error))
+    try:
+        copy = pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(text)
+    copy.add_note(f"On the worker:\n{text}")
+    return copy

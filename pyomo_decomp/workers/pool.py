@@ -1,220 +1,278 @@
 """The coordinator's side: decides where each resident lives, and sends it there once."""
 
 import logging
-import os
 import pickle
-import threading
 import time
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import BrokenExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import count
+from itertools import count, zip_longest
 from typing import Any
 
 from pyomo_decomp.errors import OptionError
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.workers import host
 from pyomo_decomp.workers.balance import CallTimes
-from pyomo_decomp.workers.host import Call, Missing, Request
+from pyomo_decomp.workers.host import Call, Missing, Raised, Request
+from pyomo_decomp.workers.journal import Journal, Spool
+from pyomo_decomp.workers.lanes import EXECUTOR_ERRORS, Lanes, Pinned, cores, lanes_of
 from pyomo_decomp.workers.process import Worker
+from pyomo_decomp.workers.threads import Threads
 
 logger = logging.getLogger("pyomo_decomp")
 
 # Processes take about a second to start and compile, and a millisecond per exchange.
 _WORTH_STARTING = 2.0
 _WORTH_SENDING = 0.02
-# Time for a worker to notice the deadline by itself.
-_GRACE = 1.0
+# Workers that keep losing their residents for this many exchanges in a row will not recover.
+_MAX_RESENDS = 20
 
 
 @dataclass
 class _Entry:
     resident: Any
     size: float
+    journal: Journal
+    stateful: bool
+    here: bool
     lane: int | None = None
     sent: bool = False
-    state: int = 0
-    replay: Call | None = None
 
 
 class Pool:
     """Runs methods of resident objects. Answers do not depend on where they run.
 
-    With neither `workers` nor `executor`, calls run here until they have taken long enough for
-    processes to pay. `deadline` is a `time.time()`.
+    With neither `workers` nor `executor`, stateful residents run on threads, and others run here
+    until they have taken long enough for processes to pay. `deadline` is a `time.time()`.
+    `failure` is set once the workers are lost for good.
     """
 
     def __init__(self, workers: int | None, executor: Any, deadline: float | None) -> None:
         self.deadline = deadline
         self.seconds = 0.0
         self.bytes_moved = 0
+        self.failure: Stop | None = None
         self._entries: list[_Entry] = []
         self._token, self._serial = uuid.uuid4().hex, count(1)
+        self._executor, self._wanted = executor, workers
         self._workers: list[Worker] = []
-        self._lanes = _executor_lanes(executor)
-        self._pinned = executor is None or len(self._lanes) > 1
-        self._wanted = workers if executor is None else 1
+        self._lanes: Lanes | None = None
+        self._threads = Threads()
         self._long_calls = 0.0
         self._call_times = CallTimes()
 
+    @property
+    def remote(self) -> bool:
+        """Whether the user asked for workers outside this process."""
+        return self._executor is not None or (self._wanted or 1) > 1
+
+    def stay_here(self) -> None:
+        """Run every call on the calling thread, whatever was asked for."""
+        self._executor, self._wanted = None, 1
+        while self._workers:
+            self._workers.pop().close()
+
+    def width(self) -> int:
+        """How many residents can run at once."""
+        return self._wanted or cores() if self._executor is None else len(self._connect())
+
     def warm_up(self, *classes: type) -> None:
         """Let the processes that were asked for start and import `classes`, while we prepare."""
-        if (self._wanted or 1) > 1:
+        if self.remote and self._executor is None:
             # Any beyond the cores wait until it is known that there are blocks for them.
-            self._launch(min(self._wanted or 1, _cores()))
+            self._launch(min(self._wanted or 1, cores()))
             for worker in self._workers:
                 worker.submit(host.warm_up, pickle.dumps(classes))
 
-    def add(self, resident: Any, size: float) -> int:
-        self._entries.append(_Entry(resident, size))
+    def add(self, resident: Any, size: float, *, stateful: bool = False, here: bool = False) -> int:
+        """Calls on a `stateful` resident are recorded, and replayed if its worker is lost.
+
+        It must be safe to run beside others on threads. One that is kept `here` is never sent.
+        """
+        here = stateful and (here or not self.remote)
+        self._entries.append(_Entry(resident, size, Journal(resident), stateful, here))
         return len(self._entries) - 1
 
     def run(
-        self, method: str, arguments: Mapping[int, tuple[Any, ...]], *, remember: bool = False
+        self, method: str, arguments: Mapping[int, tuple[Any, ...]], *, threads: bool = True
     ) -> list[Any]:
-        """Call `method` on each listed resident.
-
-        With `remember`, later calls rely on the state that this one leaves, and it is replayed
-        for a worker that has not seen it.
-        """
-        began = time.perf_counter()
-        self._start_workers(len(arguments))
-        requests = []
-        for index, given in arguments.items():
-            entry, call = self._entries[index], Call(method, given)
-            if remember:
-                entry.state, entry.replay = next(self._serial), call
-            requests.append(
-                Request(index, call, *((0, entry.state) if remember else (entry.state, 0)))
-            )
+        """Call `method` on each listed resident. They are all stateful, or all not."""
+        calls = {key: Call(method, given) for key, given in arguments.items()}
+        if not calls:
+            return []
+        first, began = self._entries[next(iter(calls))], time.perf_counter()
         try:
-            if self._lanes:
-                return self._remotely(requests)
-            return [self._here(request) for request in requests]
+            if first.here or (first.stateful and self.failure):
+                return self._on_threads(calls, self.width() if threads and not self.remote else 1)
+            if self.failure:
+                raise self.failure
+            if self.remote or self._processes_pay(len(calls)):
+                return self._remotely(calls)
+            with host.LOCK:
+                return [host.apply(self._entries[k].resident, call) for k, call in calls.items()]
         finally:
             elapsed = time.perf_counter() - began
             self.seconds += elapsed
-            if elapsed > _WORTH_SENDING and len(arguments) > 1:
+            if elapsed > _WORTH_SENDING and len(calls) > 1 and not first.stateful:
                 self._long_calls += elapsed
 
+    def snapshot(self, keys: Iterable[int]) -> None:
+        """Fetch these stateful residents, so that the calls so far need never be replayed."""
+        by_lane = defaultdict(list)
+        for key in keys:
+            if self._entries[key].sent and not self.failure:
+                by_lane[self._entries[key].lane].append(key)
+        # One from each worker at a time, since all together are as large as the model.
+        with suppress(OSError):  # with no room for snapshots, the journals just grow
+            spool = Spool() if by_lane else None
+            for layer in zip_longest(*by_lane.values()):
+                calls = {key: Call(host.SNAPSHOT, ()) for key in layer if key is not None}
+                for key, snapshot in zip(calls, self._remotely(calls), strict=True):
+                    assert spool
+                    self._entries[key].journal.restart_from(snapshot, spool)
+
     def close(self) -> None:
+        self._threads.close()
         for worker in self._workers:
             worker.close()
+        if self._executor is not None and self._lanes and not self.failure:
+            farewell = pickle.dumps((self._token, next(self._serial), []))
+            with suppress(*EXECUTOR_ERRORS):
+                self._lanes.exchange(dict.fromkeys(range(len(self._lanes)), farewell), time.time())
         host.forget(self._token)
 
-    def _start_workers(self, calls: int) -> None:
-        wanted = self._wanted
-        if wanted is None:
-            wanted = min(_cores(), calls) if self._long_calls > _WORTH_STARTING else 1
-        if wanted > 1 and not self._lanes:
-            logger.info("Starting %d worker processes", wanted)
-            self._launch(min(wanted, len(self._entries)))
-            self._lanes = [worker.submit for worker in self._workers]
+    def _on_threads(self, calls: Mapping[int, Call], width: int) -> list[Any]:
+        def work(keys: list[int]) -> dict[int, Any]:
+            return {key: host.apply(self._fetched(key), calls[key]) for key in keys}
+
+        width = min(width, len(calls))
+        if width == 1:
+            return list(work(list(calls)).values())
+        self._assign_lanes(calls, width)
+        shares = [[key for key in calls if self._entries[key].lane == i] for i in range(width)]
+        answers = {}
+        for share in self._threads.run([partial(work, keys) for keys in shares]):
+            answers.update(share)
+        return [answers[key] for key in calls]
+
+    def _fetched(self, key: int) -> Any:
+        entry = self._entries[key]
+        if not entry.here:
+            entry.resident, entry.here = entry.journal.replayed(), True
+        return entry.resident
+
+    def _processes_pay(self, calls: int) -> bool:
+        due = self._wanted is None and self._long_calls > _WORTH_STARTING
+        return self._lanes is not None or (due and min(cores(), calls) > 1)
+
+    def _connect(self) -> Lanes:
+        if self._lanes is None and self._executor is None:
+            self._launch(min(self._wanted or cores(), sum(not e.here for e in self._entries)))
+            logger.info("Using %d worker processes", len(self._workers))
+            self._lanes = Pinned([worker.submit for worker in self._workers])
+        elif self._lanes is None:
+            try:
+                self._lanes = lanes_of(self._executor)
+            except BrokenExecutor as error:
+                raise self._lost(error) from None
+            except EXECUTOR_ERRORS as error:
+                raise OptionError(
+                    f"The executor takes no work ({error}). Pass a running one."
+                ) from None
+        return self._lanes
 
     def _launch(self, total: int) -> None:
         while len(self._workers) < total:
             self._workers.append(Worker())
 
-    def _here(self, request: Request) -> Any:
-        with host.LOCK:
-            resident = self._entries[request.key].resident
-            return getattr(resident, request.call.method)(*request.call.arguments)
+    def _lost(self, error: BaseException) -> Stop:
+        self.failure = Stop(
+            Status.block_failed,
+            f"The workers failed ({type(error).__name__}: {error}). Check the executor and its "
+            "memory, and pass checkpoint= to keep the progress; or use workers=1.",
+            complete=True,
+        )
+        return self.failure
 
-    def _remotely(self, requests: list[Request]) -> list[Any]:
-        self._assign_lanes([self._entries[request.key] for request in requests])
-        if not any(request.needs for request in requests):
-            self._rebalance()
-        answers: dict[int, Any] = {}
-        seconds: dict[int, float] = {}
-        arrived = set()
-        pending = [
-            self._with(None if self._entries[r.key].sent else Missing.RESIDENT, r) for r in requests
-        ]
-        while pending:
-            # Without a way to choose the worker, each request travels alone.
-            parcels = defaultdict(list)
-            for request in pending:
-                parcels[self._entries[request.key].lane, self._pinned or request.key + 2].append(
-                    request
-                )
-            try:
-                futures = [self._send(lane or 0, parcel) for (lane, _), parcel in parcels.items()]
-                replies = [self._receive(future) for future in futures]
-            except BrokenExecutor as error:
-                cause = f"The workers failed: {error}. Check memory, or try workers=1."
-                raise Stop(Status.block_failed, cause) from None
-            pending = []
-            for parcel, reply in zip(parcels.values(), replies, strict=True):
-                for request, (answer, taken) in zip(parcel, reply, strict=True):
-                    answers[request.key], seconds[request.key] = answer, taken
-                    if request.resident is not None:
-                        arrived.add(request.key)
-                    if isinstance(answer, Missing):
-                        pending.append(self._with(answer, request))
-        self._call_times.note(seconds, arrived)
-        return [answers[request.key] for request in requests]
+    def _remotely(self, calls: Mapping[int, Call]) -> list[Any]:
+        lanes = self._connect()
+        self._assign_lanes(calls, len(lanes))
+        stateful = self._entries[next(iter(calls))].stateful
+        if not stateful:
+            self._rebalance(len(lanes))
+        arrived = {key for key in calls if not self._entries[key].sent}
+        requests = {key: self._request(key, call) for key, call in calls.items()}
+        answers: dict[int, tuple[Any, float]] = {}
+        for _ in range(_MAX_RESENDS):
+            pending = [r for key, r in requests.items() if key not in answers]
+            if not pending:
+                break
+            sent = [self._with_resident(r) if r.key in arrived else r for r in pending]
+            for key, reply in self._exchange(lanes, sent).items():
+                if isinstance(reply[0], Raised):
+                    raise reply[0].error
+                if isinstance(reply[0], Missing):
+                    arrived.add(key)
+                else:
+                    answers[key] = reply
+        if len(answers) < len(calls):
+            raise self._lost(BrokenExecutor("they keep losing their blocks"))
+        if not stateful:
+            self._call_times.note({key: taken for key, (_, taken) in answers.items()}, arrived)
+        return [answers[key][0] for key in calls]
 
-    def _rebalance(self) -> None:
-        lanes = {key: e.lane for key, e in enumerate(self._entries) if e.lane is not None}
-        for key, lane in self._call_times.moves(lanes, len(self._lanes)).items():
+    def _request(self, key: int, call: Call) -> Request:
+        entry = self._entries[key]
+        request = Request(key, call, entry.journal.position if entry.stateful else None)
+        if entry.stateful and call.method != host.SNAPSHOT:
+            entry.journal.note(call)
+        return request
+
+    def _with_resident(self, request: Request) -> Request:
+        entry = self._entries[request.key]
+        entry.sent, calls = True, entry.journal.calls
+        earlier = calls if request.call.method == host.SNAPSHOT else calls[:-1]
+        return request._replace(resident=entry.journal.pickled(), replay=earlier)
+
+    def _exchange(self, lanes: Lanes, requests: list[Request]) -> dict[int, tuple[Any, float]]:
+        parcels: dict[int, list[Request]] = defaultdict(list)
+        for request in requests:
+            parcels[self._entries[request.key].lane or 0].append(request)
+        messages = {
+            lane: pickle.dumps((self._token, next(self._serial), parcel), pickle.HIGHEST_PROTOCOL)
+            for lane, parcel in parcels.items()
+        }
+        try:
+            if any(request.replay for request in requests):
+                lanes.review()
+            replies = lanes.exchange(messages, self.deadline)
+        except Stop:
+            raise
+        except EXECUTOR_ERRORS as error:
+            raise self._lost(error) from None
+        self.bytes_moved += sum(map(len, (*messages.values(), *replies.values())))
+        return {
+            request.key: reply
+            for lane, parcel in parcels.items()
+            for request, reply in zip(parcel, pickle.loads(replies[lane]), strict=False)
+        }
+
+    def _rebalance(self, n_lanes: int) -> None:
+        entries = enumerate(self._entries)
+        lanes = {key: e.lane for key, e in entries if e.lane is not None and not e.stateful}
+        for key, lane in self._call_times.moves(lanes, n_lanes).items():
             logger.debug("Moving batch %d to worker %d", key, lane)
             self._entries[key].lane = lane
 
-    def _with(self, lacks: Missing | None, request: Request) -> Request:
-        entry = self._entries[request.key]
-        if lacks is Missing.RESIDENT:
-            entry.sent, request = True, request._replace(resident=entry.resident)
-        return request._replace(replay=entry.replay) if lacks and request.needs else request
-
-    def _assign_lanes(self, entries: list[_Entry]) -> None:
-        loads = [0.0] * len(self._lanes)
+    def _assign_lanes(self, keys: Iterable[int], n_lanes: int) -> None:
+        entries, loads = [self._entries[key] for key in keys], [0.0] * n_lanes
+        if all(entry.lane is not None for entry in entries):
+            return
         for entry in sorted(entries, key=lambda entry: (entry.lane is None, -entry.size)):
             if entry.lane is None:
                 entry.lane = loads.index(min(loads))
             loads[entry.lane] += entry.size
-
-    def _send(self, lane: int, requests: list[Request]) -> Any:
-        try:
-            message = pickle.dumps((self._token, next(self._serial), requests))
-        except (AttributeError, TypeError, pickle.PicklingError) as error:
-            raise OptionError(
-                f"The solver or its options cannot be sent to workers ({error}). "
-                "Give the solver by name, or use workers=1."
-            ) from None
-        self.bytes_moved += len(message)
-        try:
-            return self._lanes[lane](host.serve, message)
-        except BrokenExecutor:
-            raise
-        except RuntimeError as error:
-            raise OptionError(
-                f"The executor takes no work ({error}). Pass a running one."
-            ) from None
-
-    def _receive(self, future: Any) -> list[Any]:
-        wait = None if self.deadline is None else max(self.deadline - time.time(), 0) + _GRACE
-        try:
-            reply = future.result(wait and min(wait, threading.TIMEOUT_MAX))
-        except TimeoutError:
-            raise Stop(Status.time_limit, "The time limit passed inside a block solve.") from None
-        self.bytes_moved += len(reply)
-        return pickle.loads(reply)
-
-
-def _executor_lanes(executor: Any) -> list[Callable[..., Any]]:
-    """Ways to submit. A Dask client gives one per worker, so that a block stays where it is."""
-    if executor is None:
-        return []
-    addresses = sorted(executor.nthreads()) if hasattr(executor, "nthreads") else []
-    pinned = [
-        partial(executor.submit, workers=[address], allow_other_workers=True, pure=False)
-        for address in addresses
-    ]
-    return [*pinned] or [executor.submit]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -108,7 +108,7 @@ def test_damaged_checkpoint_is_refused_and_kept(tmp_path, how):
 def test_pickles_and_later_versions_are_refused(tmp_path):
     for content, expected in (
         ({"version": 1, "x": np.array([print])}, "damaged"),
-        ({"version": 2}, "version 2"),
+        ({"version": 3}, "version 3"),
     ):
         np.savez(tmp_path / "c.npz", format="pyomo-decomp checkpoint", **content)
         with pytest.raises(decomp.ModelError, match=expected):

@@ -88,7 +88,7 @@ def test_a_block_that_runs_away_slowly_is_unbounded_too():
     m.c = pyo.Constraint(range(5), rule=lambda m, i: m.x[i] * m.x[i + 1] >= 1)
     m.f = pyo.Objective(expr=-sum(m.x.values()))
     options = {"method": "alc", "blocks": 2, "solver_options": {"max_iter": 300}}
-    assert "is unbounded: 'x[" in fails(m, "diverged", **options).message
+    assert "unbounded. The largest variable is 'x[" in fails(m, "diverged", **options).message
 
 
 @pytest.mark.parametrize("method", ["sdm", "sdm-direct", "sdm-hybrid", "auto"])
@@ -229,7 +229,7 @@ def test_callback_sees_each_round_and_can_stop():
     [
         (1.0, "converged", "stationarity"),
         (1.0, "infeasible", "left the feasible set"),
-        (1e15, "diverged", "objective worsens"),
+        (1e15, "diverged", "stays bounded"),
     ],
 )
 def test_no_method_can_claim_what_its_points_contradict(point, claim, reason):

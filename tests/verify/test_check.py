@@ -9,6 +9,7 @@ from pyomo_decomp.read.model import read_model
 from pyomo_decomp.verify.kkt import check
 from pyomo_decomp.verify.multipliers import estimate_multipliers
 from tests.independent import kkt_errors
+from tests.support import replaying
 
 
 def judge(slope, x, y):
@@ -24,7 +25,7 @@ def judge(slope, x, y):
 def test_each_condition_is_checked():
     assert judge(2, 1, -2).error == 0
     assert judge(2, 0.5, -2).feasibility == pytest.approx(0.5)
-    assert judge(2, 2, 0).stationarity == 2
+    assert judge(2, 2, 0).stationarity == pytest.approx(2)
     assert judge(2, 2, -2).complementarity == pytest.approx(2)
     # At the maximum, the multiplier that balances the gradient points to the far side.
     assert judge(2, 3, -2).complementarity == pytest.approx(4)
@@ -66,13 +67,16 @@ def large_budget():
     return m, -weights @ np.log(weights / weights.sum() * (budget + 8))
 
 
-@pytest.mark.parametrize("method", ["auto", "sdmp"])
-@pytest.mark.parametrize("build", [penalised_slack, large_budget])
-def test_a_steep_term_or_huge_variables_excuse_no_wrong_answer(build, method):
+@pytest.mark.parametrize(
+    ("build", "feasible_but_wrong"),
+    [(penalised_slack, [1, 1, 2, 2, 3, 3, 0]), (large_budget, [1e9 / 8] * 8)],
+)
+def test_a_steep_term_or_huge_variables_excuse_no_wrong_answer(build, feasible_but_wrong):
     model, optimum = build()
-    result = decomp.solve(model, method=method, blocks=3, max_rounds=120)
-    right = (result.status, result.objective) == ("converged", pytest.approx(optimum, rel=1e-5))
-    assert right or (method, result.status) == ("sdmp", "round_limit"), result.message
+    wrong = decomp.solve(model, method=replaying([feasible_but_wrong]), blocks=3)
+    assert (wrong.status, wrong.history[0].violation) == ("stalled", 0)
+    right = decomp.solve(build()[0], blocks=3, max_rounds=120)
+    assert (right.status, right.objective) == ("converged", pytest.approx(optimum, rel=1e-5))
 
 
 @pytest.mark.parametrize("blocks", [3, 60], ids=["dense", "sparse"])

@@ -1,160 +1,262 @@
-"""The barrier problem: min f(x) - mu * sum(log(distances to bounds)) with rows(x) - s = 0.
+"""A batch's side of the barrier problem, in scaled units.
 
-Its unknown w is the scaled variables x, then a slack s for each row. An equality's slack is fixed.
+    min f(x) - mu * sum(log(distances to bounds))   with   rows(x) + sum(sign * slack) = target
+
+The unknown w is the variables, then the slacks: one for each inequality that the batch owns.
+Every batch that holds a shared variable or row moves its copy in the same way.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, largest, max_by, sum_by
+from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, largest, sum_by
+from pyomo_decomp.algebra.factorisation import rounding_left
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
-from pyomo_decomp.read.start import pushed_inside
+from pyomo_decomp.batches.batch import Batch, Evaluation, Point, hessian_entries
+from pyomo_decomp.batches.reductions import Norms, maximum, minimum, total
+from pyomo_decomp.methods.newton.bounds import Bounds, fraction_to_boundary, near_central
+from pyomo_decomp.methods.newton.condensed import CondensedBlocks
 
-# Bounds are widened a little, so that a model whose bounds leave no interior still has one.
-# This is the most that a function may change when a variable is put back on its bound.
-_RELAXATION = 1e-9
-# A weak pull towards a lone bound, so that the barrier cannot push a variable to infinity.
-_DAMPING = 1e-5
-_MULTIPLIER_SPREAD = 1e10
+# Without pivoting the diagonal is shifted, so that any order of elimination works.
+_SHIFT = 1e-9
+# Beyond this size, a variable or multiplier has a small pivot, which the shift must stay below.
+_LARGE = 1e3
+# The curvature of a slack with no bound near.
+_LEAST_CURVATURE = 1e-20
 
 
-class Trial(NamedTuple):
-    """A point with its objective, its row residuals and their 1-norm."""
+class Unknowns(NamedTuple):
+    """A value of w, with the functions there."""
 
     w: Floats
-    objective: float
+    at: Evaluation
     residual: Floats
-    infeasibility: float
+    distances: Floats
 
 
-@dataclass
-class Primal:
-    """An iterate: unknowns, row multipliers, and a multiplier for each finite bound."""
+class PrimalDual(NamedTuple):
+    """An iterate, or a step: unknowns, row multipliers, and a multiplier for each finite bound."""
 
     w: Floats
     y: Floats
     z: Floats
-    mu: float
+
+
+class Trial(NamedTuple):
+    """The barrier objective, and the norms of the rows' residual."""
+
+    merit: float
+    infeasibility: Norms
+
+
+class Errors(NamedTuple):
+    """An iterate's optimality errors. The products are of bound multipliers and distances."""
+
+    trial: Trial
+    of_variables: Norms
+    of_slacks: float
+    largest_product: float
+    smallest_product: float
+    multiplier_sum: float
+    multiplier_count: int
+
+
+class Direction(NamedTuple):
+    """The merit's slope along a step, the longest lengths that the bounds allow, and its size."""
+
+    slope: float
+    primal_length: float
+    dual_length: float
+    relative_size: float
+    multiplier_size: float
+
+
+def constant_rows(problem: Problem) -> Mask:
+    return np.bincount(problem.rows.element_function, minlength=problem.n_rows) == 0
+
+
+def equalities(problem: Problem) -> Mask:
+    """A constant row has nothing to move, and the loop has checked it. It gets a free slack."""
+    return (problem.row_lower == problem.row_upper) & ~constant_rows(problem)
 
 
 class Barrier:
-    """Evaluates the scaled problem, and keeps iterates inside its bounds."""
+    """A step is kept under a name, so that a correction need not replace the Newton step."""
 
-    def __init__(self, problem: Problem, scaling: Scaling, start: Floats) -> None:
-        self.problem, self.scaling, self.n = problem, scaling, problem.n_variables
-        scale = np.concatenate([scaling.variables, scaling.rows])
-        # A constant row has nothing to move, and the loop has checked it.
-        constant = np.diff(problem.rows.pattern.indptr) == 0
-        self._lower = scale * np.concatenate(
-            [problem.lower, np.where(constant, -np.inf, problem.row_lower)]
+    objective_weight = 1.0
+
+    def __init__(
+        self, batch: Batch, scaling: Scaling, bounds: Bounds, slack_row: Ints, slack_sign: Floats
+    ) -> None:
+        problem, rows = batch.problem, batch.problem.rows
+        self.batch, self.scaling, self.bounds, self.n = batch, scaling, bounds, problem.n_variables
+        self.slack_row, self.slack_sign = slack_row, slack_sign
+        equal = equalities(problem) & batch.rows.owned
+        self._target = np.where(equal, scaling.scale_rows(problem.row_lower), 0.0)
+        self._free = (bounds.lower < bounds.upper).astype(float)
+        first, second = hessian_entries(problem)
+        free = self._free
+        self._hessian_factors = scaling.hessian_factors(first, second) * free[first] * free[second]
+        self._jacobian_factors = free[rows.entry_column] * scaling.jacobian_factors(
+            rows.entry_function, rows.entry_column
         )
-        self._upper = scale * np.concatenate(
-            [problem.upper, np.where(constant, np.inf, problem.row_upper)]
+        self._steps: dict[str, PrimalDual] = {}
+        self.mu = 0.0
+
+    @property
+    def _system(self) -> CondensedBlocks:
+        return self.batch.roles[CondensedBlocks.__name__]
+
+    def evaluate(self, w: Floats, at: Evaluation | None = None) -> Unknowns:
+        at = at or Evaluation(self.batch.problem, self.scaling.unscale_variables(w[: self.n]))
+        slacks = self._by_row(self.slack_sign * w[self.n :])
+        residual = self.scaling.scale_rows(at.rows) + slacks - self._target
+        return Unknowns(w, at, residual, self.bounds.distances(w))
+
+    def _by_row(self, by_slack: Floats) -> Floats:
+        return sum_by(self.slack_row, by_slack, len(self._target))
+
+    def objective(self, unknowns: Unknowns) -> float:
+        return self.scaling.scale_objective(float(unknowns.at.terms.sum()))
+
+    def objective_gradient(self) -> Floats:
+        gradient = self.scaling.scale_gradient(self.here.at.gradient)
+        return np.concatenate([gradient, np.zeros(len(self.slack_row))])
+
+    def objective_curvature(self) -> Floats | float:
+        """A diagonal to add to the Hessian."""
+        return 0.0
+
+    def judge(self, unknowns: Unknowns) -> Trial:
+        merit = self.objective(unknowns) + self.mu * self.bounds.term(unknowns.distances)
+        return Trial(total(merit), self.batch.rows.norms(unknowns.residual))
+
+    def move_to(self, here: Unknowns, y: Floats, z: Floats) -> None:
+        self.here, self.y, self.z = here, y, z
+        rows = self.batch.problem.rows
+        self._jacobian = here.at.partials * self._jacobian_factors
+        if not np.isfinite(self._jacobian.sum()):  # infinitely steep, but only where it is fixed
+            self._jacobian[self._jacobian_factors == 0] = 0.0
+        of_rows = sum_by(rows.entry_column, self._jacobian * y[rows.entry_function], self.n)
+        self._row_gradient = np.concatenate([of_rows, self.slack_sign * y[self.slack_row]])
+        self._gradient = np.where(self._free, self.objective_gradient(), 0.0)
+        self.publish()
+
+    def publish(self) -> None:
+        """Show the check this iterate, within the model's own bounds."""
+        at, x = self.here.at, self.batch.problem.clip(self.here.at.x)
+        if not (x == at.x).all():
+            at = Evaluation(self.batch.problem, x)
+        self.batch.current = Point(at, self.scaling.unscale_multipliers(self.y))
+
+    def lagrangian_gradient(self) -> Floats:
+        """Without the bound multipliers."""
+        return self._gradient + self._row_gradient
+
+    def errors(self) -> Errors:
+        bounds, owned = self.bounds, self.batch.rows.owned
+        dual = self.lagrangian_gradient() - bounds.dual_term(self.z)
+        products = self.z * self.here.distances
+        return Errors(
+            self.judge(self.here),
+            self.batch.variables.norms(dual[: self.n]),
+            maximum(largest(dual[self.n :])),
+            maximum(products.max(initial=0.0)),
+            minimum(products.min(initial=np.inf)),
+            total(float(np.abs(self.y) @ owned + self.z @ bounds.weight)),
+            total(np.count_nonzero(owned) + np.count_nonzero(bounds.weight)),
         )
-        self.fixed = self._lower == self._upper
-        below, above = (
-            np.flatnonzero(np.isfinite(side) & ~self.fixed) for side in (self._lower, self._upper)
+
+    def set_mu(self, mu: float) -> None:
+        self.mu = mu
+        w = self.bounds.tighten(self.here.w, mu)
+        if w is self.here.w:
+            self.here = self.here._replace(distances=self.bounds.distances(w))
+        else:
+            self.move_to(self.evaluate(w), self.y, self.z)
+
+    def linearise(self, with_hessian: bool) -> None:
+        """Give the system the matrix of this iterate, and make the Newton step the one to solve."""
+        y = self.scaling.unscale_multipliers(self.y) * with_hessian
+        hessian = self.here.at.hessian(self.objective_weight * with_hessian, y)
+        self._system.set_entries(np.concatenate([hessian * self._hessian_factors, self._jacobian]))
+        distances = self.here.distances
+        self._curvature = self.bounds.curvature(distances, self.z) + self.objective_curvature()
+        self._merit_gradient = self._gradient + self.mu * self.bounds.term_gradient(distances)
+        self._dual_right = self._merit_gradient + self._row_gradient
+        self._primal_right = self.here.residual
+
+    def linearise_for_multipliers(self) -> None:
+        """The least-squares problem for the multipliers, in place of the Newton step."""
+        no_hessian = np.zeros(len(self._hessian_factors))
+        self._system.set_entries(np.concatenate([no_hessian, self._jacobian]))
+        self._curvature = self.bounds.owned.astype(float)
+        self._dual_right = self.lagrangian_gradient() - self.bounds.dual_term(self.z)
+        self._merit_gradient, self._primal_right = self._dual_right, np.zeros(len(self.y))
+
+    def regularise(self, primal: float, dual: float) -> None:
+        """Complete the matrix with these multiples of the identity, and eliminate the slacks."""
+        n, owned, system = self.n, self.bounds.owned, self._system
+        curvature = self._curvature + owned * (primal + 1 - self._free)
+        self._compliance = 1 / np.maximum(curvature[n:], _LEAST_CURVATURE)
+        of_rows = -self._by_row(self._compliance) - dual * self.batch.rows.owned
+        shift = 0.0 if system.pivoted else self._shift(of_rows)
+        system.set_diagonal(np.concatenate([curvature[:n], of_rows]), shift)
+
+    def _shift(self, of_rows: Floats) -> Floats:
+        rows = self.batch.problem.rows
+        dual = -_SHIFT / np.maximum(1.0, np.abs(self.y) / _LARGE)
+        primal = _SHIFT / np.maximum(1.0, np.abs(self.here.w[: self.n]) / _LARGE) ** 2
+        pivots = (of_rows + dual)[rows.entry_function]
+        primal += rounding_left(rows.entry_column, self._jacobian, pivots, self.n)
+        return np.concatenate([primal, dual])
+
+    def load_right(self) -> None:
+        n, dual = self.n, self._dual_right
+        eliminated = self._by_row(self.slack_sign * self._compliance * dual[n:])
+        self._system.set_right(np.concatenate([-dual[:n], eliminated - self._primal_right]))
+
+    def correct_right(self, length: float) -> None:
+        """Aim the next solve at a second-order correction of the last trial, of this `length`."""
+        self._primal_right = length * self._primal_right + self._tried.residual
+
+    def direction(self, name: str) -> Direction:
+        """Keep the system's solution as the step `name`."""
+        n, here, bounds, solution = self.n, self.here, self.bounds, self._system.solution
+        dy = solution[n:]
+        slacks = -self._compliance * (self._dual_right[n:] + self.slack_sign * dy[self.slack_row])
+        dw = np.concatenate([solution[:n], slacks]) * self._free
+        dz = bounds.multiplier_step(here.distances, self.z, dw, self.mu)
+        self._steps[name] = PrimalDual(dw, dy, dz)
+        return Direction(
+            total(float(self._merit_gradient @ dw)),
+            minimum(bounds.longest_step(here.distances, dw, self.mu)),
+            minimum(fraction_to_boundary(self.z, dz, self.mu)),
+            maximum(largest(dw / (1 + np.abs(here.w)))),
+            maximum(largest(dy)),
         )
-        self._at = np.concatenate([below, above])
-        self._sign = np.repeat([1.0, -1.0], [len(below), len(above)])
-        bound = np.concatenate([self._lower[below], self._upper[above]])
-        slope = max_by(problem.rows.entry_column, problem.rows.partials(start), len(scale))
-        widening = _RELAXATION * np.minimum(1.0, scale) / np.maximum(1.0, slope)
-        self._bound = bound - self._sign * np.maximum(widening[self._at], 2e-15 * np.abs(bound))
-        self._damping = _DAMPING * (np.bincount(self._at, minlength=len(scale))[self._at] == 1)
 
-    def x(self, w: Floats) -> Floats:
-        return w[: self.n] / self.scaling.variables
+    def trial(self, name: str, length: float) -> Trial:
+        self._tried = self.evaluate(self.here.w + length * self._steps[name].w)
+        return self.judge(self._tried)
 
-    def user_multipliers(self, y: Floats) -> Floats:
-        return y * self.scaling.rows / self.scaling.objective
+    def accept(self, name: str, length: float, dual_length: float) -> Errors:
+        """Move to the last trial."""
+        step, tried = self._steps[name], self._tried
+        z = near_central(self.z + dual_length * step.z, tried.distances, self.mu)
+        self.move_to(tried, self.y + length * step.y, z)
+        return self.errors()
 
-    def interior(self, x: Floats, push: float) -> Floats:
-        """The unknowns for `x`, pushed inside their bounds no further than functions allow."""
-        n = self.n
-        for amount in (push, push * 1e-3, push * 1e-6):
-            inside = pushed_inside(
-                x * self.scaling.variables, self._lower[:n], self._upper[:n], amount
-            )
-            values = self.scaling.rows * self.problem.rows.values(inside / self.scaling.variables)
-            w = np.concatenate(
-                [inside, pushed_inside(values, self._lower[n:], self._upper[n:], push)]
-            )
-            trial = self.evaluate(w)
-            if np.isfinite(trial.objective + trial.infeasibility):
-                break
-        return w
+    def accept_multipliers(self, name: str) -> None:
+        self.move_to(self.here, self.y + self._steps[name].y, self.z)
 
-    def evaluate(self, w: Floats) -> Trial:
-        x = self.x(w)
-        with np.errstate(invalid="ignore", over="ignore"):
-            residual = self.scaling.rows * self.problem.rows.values(x) - w[self.n :]
-            objective = self.scaling.objective * self.problem.objective(x)
-        return Trial(w, objective, residual, float(np.abs(residual).sum()))
+    def remember(self, name: str) -> None:
+        """Keep this iterate and the step `name`, for `go_back`."""
+        self._remembered = self.here, self.y, self.z, self._steps[name]
 
-    def objective_gradient(self, w: Floats) -> Floats:
-        gradient = self.problem.terms.gradient(self.x(w)) * self.scaling.objective
-        return np.concatenate([gradient / self.scaling.variables, np.zeros(len(w) - self.n)])
-
-    def row_gradient(self, w: Floats, y: Floats) -> Floats:
-        """The gradient of y.residual."""
-        gradient = self.problem.rows.gradient(self.x(w), y * self.scaling.rows)
-        return np.concatenate([gradient / self.scaling.variables, -y])
-
-    def distances(self, w: Floats) -> Floats:
-        # The floor stands in for a distance that rounding has wiped out.
-        return np.maximum(
-            self._sign * (w[self._at] - self._bound), 1e-17 * np.maximum(1e-3, np.abs(self._bound))
-        )
-
-    def _spread(self, by_bound: Floats) -> Floats:
-        return sum_by(self._at, by_bound, len(self.fixed))
-
-    def term(self, w: Floats, mu: float) -> float:
-        distances = self.distances(w)
-        return mu * float((self._damping * distances - np.log(distances)).sum())
-
-    def term_gradient(self, w: Floats, mu: float) -> Floats:
-        return self._spread(mu * self._sign * (self._damping - 1 / self.distances(w)))
-
-    def curvature(self, point: Primal) -> Floats:
-        return self._spread(point.z / self.distances(point.w))
-
-    def bound_pull(self, point: Primal) -> Floats:
-        return self._spread(self._sign * (point.z - point.mu * self._damping))
-
-    def implied_multipliers(self, w: Floats, gradient: Floats, mu: float) -> Floats:
-        """Bound multipliers for a warm start: what the gradient asks for at near bounds."""
-        distances = self.distances(w)
-        return np.maximum(self._sign * gradient[self._at] * (distances < 1e-2), mu / distances)
-
-    def error(self, point: Primal, gradient: Floats) -> tuple[float, float]:
-        """Stationarity and complementarity errors, given the gradient of f + y.residual."""
-        total = np.abs(point.y).sum() + point.z.sum()
-        unit = max(1.0, total / max(1, len(point.y) + len(point.z)) / 100)
-        gaps = point.z * self.distances(point.w) - point.mu
-        return largest((gradient - self.bound_pull(point))[~self.fixed]) / unit, largest(
-            gaps
-        ) / unit
-
-    def longest_step(self, point: Primal, step: Floats) -> float:
-        """The fraction-to-the-boundary rule."""
-        return _fraction(self.distances(point.w), self._sign * step[self._at], point.mu)
-
-    def move(self, point: Primal, step: Floats, length: float) -> None:
-        """Move w, and the bound multipliers by their own longest step."""
-        distances = self.distances(point.w)
-        change = (point.mu - point.z * self._sign * step[self._at]) / distances - point.z
-        point.w = point.w + length * step
-        central = point.mu / self.distances(point.w)
-        z = point.z + _fraction(point.z, change, point.mu) * change
-        point.z = np.clip(z, central / _MULTIPLIER_SPREAD, central * _MULTIPLIER_SPREAD)
-
-
-def _fraction(room: Floats, change: Floats, mu: float) -> float:
-    fastest = float((-change / room).max(initial=0.0))
-    keep = max(0.99, 1 - mu)
-    return 1.0 if fastest <= keep else keep / fastest
+    def go_back(self, name: str) -> Errors:
+        here, y, z, self._steps[name] = self._remembered
+        self.move_to(here, y, z)
+        return self.errors()

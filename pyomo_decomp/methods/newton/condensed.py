@@ -1,209 +1,195 @@
-"""A batch of blocks for the Newton coordinator: factors its KKT matrix and condenses it.
+"""A batch's side of the Newton system: it factors its blocks, and condenses them on the border.
 
-*Nodes* are variables, then rows. A node is interior to one block, or on the *border* that blocks
-share. With K the interior matrix and B its border columns, the batch adds -B'K^-1 B to the
-coordinator's matrix.
+With K the interior matrix and B its border columns, the batch adds -B'K^-1 B to the coordinator's
+matrix. A border node's own entries and right-hand side are the sums of all batches' shares.
 """
 
-import time
-from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import spsolve_triangular
 
-from pyomo_decomp.algebra.arrays import Floats, Ints, digest, entry_rows, members, sum_by
-from pyomo_decomp.algebra.factorisation import Factorisation, upper_triangle
-from pyomo_decomp.algebra.functions import Functions
+from pyomo_decomp.algebra.arrays import Floats, Ints, entry_rows, largest, max_by, sum_by
+from pyomo_decomp.algebra.factorisation import PivotedFactorisation
+from pyomo_decomp.batches.batch import BORDER, Batch, hessian_entries
+from pyomo_decomp.methods.newton.interior import Interior, PivotedInterior, SparseInterior
+from pyomo_decomp.methods.newton.layout import Layout
 
-# Up to this many border columns per block, plain solves beat working out which pivots they reach.
-_FEW_COLUMNS = 8
+# If the whole matrix is regular, an interior lacks at most one rank for each port. A vanished
+# pivot is not always the best one to delay, so a block may delay a few times that many.
+_DELAYS_PER_PORT = 3
+_EQUILIBRATION_PASSES = 3
+
+
+class Border(NamedTuple):
+    """A batch's border nodes, and where its condensed matrix has entries among them.
+
+    `link` is a node's place among the `n_links` that batches share, or -1 if no other has it.
+    """
+
+    link: Ints
+    n_links: int
+    first: Ints
+    second: Ints
 
 
 class Condensed(NamedTuple):
-    """`values` belong at `CondensedBlocks.schur_entries`."""
+    """`n_positive` is -1 if the interior broke down. `border` is given whenever it has changed."""
 
     values: Floats
+    diagonal: Floats
     n_positive: int
-    seconds: float
+    border: Border | None
 
 
-@dataclass(frozen=True)
-class _Structure:
-    key: tuple[Any, ...]
-    example: "CondensedBlocks" = field(compare=False)
+class Residual(NamedTuple):
+    """The largest interior residual and solution entry, and this batch's share of the border's."""
+
+    interior: float
+    solution: float
+    border: Floats
 
 
-class _Layout:
-    """Where each number goes. Equal batches share it. Interior nodes are ordered first."""
-
-    def __init__(self, structure: _Structure) -> None:
-        terms, rows, block = (
-            structure.example.terms,
-            structure.example.rows,
-            structure.example.block,
-        )
-        self.order = np.argsort(block < 0, kind="stable")
-        position, self.inner = np.argsort(self.order), int((block >= 0).sum())
-        jacobian = rows.entry_column, rows.n_columns + rows.entry_function
-        sides = zip(terms.hessian_entries, rows.hessian_entries, jacobian, strict=True)
-        first, second = (position[np.concatenate(side)] for side in sides)
-        self.assemble = upper_triangle(first, second, len(block))
-        pattern, inner = self.assemble.pattern, self.inner
-        self.high, self.low = entry_rows(pattern), pattern.indices
-        self.diagonal = pattern.indptr[1:] - 1
-        self.n_inner_entries = pattern.indptr[inner]
-
-        # A *port* is a border node as one block sees it. Ports of different blocks can be solved
-        # for together, so each has a colour: its rank within its block.
-        self.edges = np.flatnonzero((self.high >= inner) & (self.low < inner))
-        edge_block = block[self.order][self.low[self.edges]].astype(np.int64)
-        ports, self.edge_port = np.unique(
-            edge_block * len(block) + self.high[self.edges], return_inverse=True
-        )
-        port_block, self.port_node = np.divmod(ports, len(block))
-        self.colour = np.arange(len(ports)) - np.searchsorted(port_block, port_block)
-        self.n_colours = int(self.colour.max(initial=-1)) + 1
-        together = members(port_block, int(block.max(initial=0)) + 1)
-        self.pairs = sp.triu(together.T @ together).tocoo().coords
-        self.direct = np.flatnonzero(self.low >= inner)
-        self.schur_entries = tuple(
-            np.concatenate([self.port_node[pair], side[self.direct]]) - inner
-            for pair, side in zip(self.pairs, (self.low, self.high), strict=True)
-        )
-
-
-_layout = lru_cache(maxsize=16)(_Layout)
-
-
-@dataclass(eq=False)
 class CondensedBlocks:
-    """`block` is -1 on the border. The matrix is scaled by `stretch` on both sides.
+    """Vectors that it takes and gives are in the batch's order of nodes."""
 
-    The vectors that its methods take and give list interior nodes first, then border nodes.
-    """
-
-    terms: Functions
-    rows: Functions
-    block: Ints
-    stretch: Floats
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return CondensedBlocks, (self.terms, self.rows, self.block, self.stretch)
-
-    @cached_property
-    def _layout(self) -> _Layout:
-        key = self.terms.structure, self.rows.structure, digest(self.block)
-        return _layout(
-            _Structure(key, CondensedBlocks(self.terms, self.rows, self.block, self.stretch))
+    def __init__(self, batch: Batch, pivoted: bool) -> None:
+        rows, n = batch.problem.rows, batch.problem.n_variables
+        first, second = hessian_entries(batch.problem)
+        self._entries = (
+            np.concatenate([first, rows.entry_column]),
+            np.concatenate([second, n + rows.entry_function]),
+        )
+        self._block, self.pivoted = batch.block.copy(), pivoted
+        self._link = np.full(len(batch.block), -1)
+        self._link[batch.variables.shared] = batch.variables.link
+        self._link[n + batch.rows.shared] = batch.variables.n_links + batch.rows.link
+        self._n_links = batch.variables.n_links + batch.rows.n_links
+        self._lay_out()
+        n_blocks = int(self._block.max(initial=0)) + 1
+        self._may_delay = _DELAYS_PER_PORT * np.bincount(
+            self._layout.port_block, minlength=n_blocks
         )
 
-    @cached_property
-    def _entry_scale(self) -> Floats:
-        stretch = self.stretch[self._layout.order]
-        return stretch[self._layout.high] * stretch[self._layout.low]
-
-    @cached_property
-    def _factors(self) -> Factorisation:
-        inner = self._layout.inner
-        return Factorisation(self._layout.assemble.pattern[:inner, :inner].T)
-
-    def schur_entries(self) -> tuple[Ints, ...]:
-        return self._layout.schur_entries
-
-    def condense(
-        self, x: Floats, objective_weight: float, y: Floats, diagonal: Floats
-    ) -> Condensed:
-        """Factor the interior of the KKT matrix plus `diagonal`. `x` and `y` are unscaled."""
-        began, layout = time.perf_counter(), self._layout
-        curvature = np.concatenate(
-            [objective_weight * self.terms.hessian(x), self.rows.hessian(x, y)]
+    def _lay_out(self) -> None:
+        layout = self._layout = Layout(*self._entries, self._block)
+        self._new_border: Border | None = Border(
+            self._link[layout.order[layout.inner :]], self._n_links, *layout.schur_entries
         )
-        curvature[~np.isfinite(curvature)] = 0.0
-        matrix = layout.assemble(
-            np.concatenate([curvature, self.rows.partials(x), np.zeros(len(self.block))])
-        )
-        matrix.data *= self._entry_scale
-        self._lower, self._upper = matrix, matrix.T
-        interior = matrix.data[: layout.n_inner_entries].copy()
-        interior[layout.diagonal[: layout.inner]] += diagonal
-        n_positive = self._factors.factor(interior)
-        self._edges = matrix.data[layout.edges]
-        products = self._port_products() if n_positive >= 0 else np.zeros(len(layout.pairs[0]))
-        values = np.concatenate([-products, matrix.data[layout.direct]])
-        return Condensed(values, n_positive, time.perf_counter() - began)
+        self._matrix: sp.csr_array = layout.assemble.pattern.copy()
+        self._transposed = self._matrix.T
+        self._choose_interior()
 
-    def _port_products(self) -> Floats:
-        """The entries of B'K^-1 B, for each pair of ports of one block."""
+    def _choose_interior(self) -> None:
+        kind = PivotedInterior if self.pivoted else SparseInterior
+        self._interior: Interior = kind(self._layout)
+
+    def set_entries(self, values: Floats) -> None:
+        """The Hessian at `hessian_entries`, then the Jacobian by entry."""
+        self._values = values
+        data = self._layout.assemble.data(np.concatenate([values, np.zeros(len(self._block))]))
+        self._matrix.data = self._transposed.data = data
+
+    def set_diagonal(self, diagonal: Floats, shift: Floats | float) -> None:
+        """`shift` is added only to what is factored without pivoting, and then refined away."""
+        self._diagonal, self._shift = diagonal, shift
+
+    def set_right(self, right: Floats) -> None:
+        self._right = self._residual = right[self._layout.order]
+        self._solution = np.zeros(len(right))
+
+    @property
+    def solution(self) -> Floats:
+        return self._solution[self._layout.position]
+
+    def pivot_more(self) -> bool:
+        """False if there is no more accurate way to factor."""
+        if isinstance(factors := self._interior.factors, PivotedFactorisation):
+            return factors.pivot_more()
+        self.pivoted = True
+        self._choose_interior()
+        return True
+
+    def condense(self) -> Condensed:
+        n_positive, products = self._factor()
+        while self._delay_bad_pivots(n_positive):
+            n_positive, products = self._factor()
         layout = self._layout
-        if not layout.n_colours:
-            return np.zeros(0)
-        nodes = layout.low[layout.edges]
-        if layout.n_colours <= _FEW_COLUMNS:
-            right = np.zeros((layout.n_colours, layout.inner))
-            right[layout.colour[layout.edge_port], nodes] = self._edges
-            solved = np.column_stack([self._factors.solve(column) for column in right])
+        diagonal = self._diagonal[layout.order]
+        # A large barrier term makes its row's residual look worse than it is.
+        self._weight = 1 / np.sqrt(np.maximum(1.0, np.abs(diagonal[: layout.inner])))
+        self._diagonal_term = diagonal - self._matrix.data[layout.diagonal]
+        border, self._new_border = self._new_border, None
+        values = np.concatenate([-products, self._data[layout.direct]])
+        return Condensed(values, diagonal[layout.inner :], n_positive, border)
+
+    def _factor(self) -> tuple[int, Floats]:
+        layout = self._layout
+        diagonal = self._diagonal if self.pivoted else self._diagonal + self._shift
+        self._data = self._matrix.data.copy()
+        self._data[layout.diagonal] += diagonal[layout.order]
+        self._edges = self._data[layout.edges]
+        n_positive = self._interior.factors.factor(self._data[: layout.n_inner_entries])
+        if n_positive < 0:
+            return n_positive, np.zeros(len(layout.pairs[0]))
+        return n_positive, self._interior.port_products(self._edges)
+
+    def _equilibration(self) -> Floats:
+        """Ruiz's scaling of the interior, which brings each row's largest entry near one."""
+        layout = self._layout
+        low, high = layout.interior_pattern.indices, entry_rows(layout.interior_pattern.T)
+        entries, scale = self._data[: layout.n_inner_entries], np.ones(layout.inner)
+        for _ in range(_EQUILIBRATION_PASSES):
+            scaled = entries * scale[low] * scale[high]
+            sizes = np.maximum(max_by(low, scaled, len(scale)), max_by(high, scaled, len(scale)))
+            scale /= np.sqrt(np.where(sizes > 0, sizes, 1.0))
+        return scale
+
+    def _delay_bad_pivots(self, n_positive: int) -> bool:
+        """Move them to the border, as a multifrontal solver would pass them up. False if none."""
+        interior, layout, delayed = self._interior, self._layout, False
+        if not (isinstance(interior, PivotedInterior) and interior.factors.factored):
+            return False
+        if not (self._may_delay.any() and layout.n_colours):
+            return False
+        if n_positive < 0:
+            bad = interior.factors.zero_pivots()
         else:
-            reach, nodes, gather = self._reach
-            right = np.zeros((len(reach), layout.n_colours))
-            right[nodes, layout.colour[layout.edge_port]] = self._edges
-            lower = gather.copy()
-            lower.data = np.append(self._factors.lower.data, 1.0)[gather.data]
-            half = (
-                spsolve_triangular(lower, right, unit_diagonal=True)
-                / self._factors.pivots[reach, None]
-            )
-            solved = spsolve_triangular(lower.T, half, lower=False, unit_diagonal=True)
-        ports = sp.csr_array(
-            (self._edges, (layout.edge_port, nodes)), (len(layout.colour), len(solved))
-        )
-        return (ports @ solved)[layout.pairs[0], layout.colour[layout.pairs[1]]]
+            block = self._block[layout.order[: layout.inner]]
+            bad = interior.unstable_pivots(self._edges, self._equilibration(), block)
+        for node in layout.order[bad]:
+            if self._may_delay[self._block[node]] > 0:
+                self._may_delay[self._block[node]] -= 1
+                self._block[node], delayed = BORDER, True
+        if delayed:
+            self._lay_out()
+            self.set_entries(self._values)
+        return delayed
 
-    @cached_property
-    def _reach(self) -> tuple[Ints, Ints, sp.csc_array]:
-        """The pivots that B reaches in the elimination tree, B's rows among them, and L there.
+    def reduce(self) -> tuple[Floats, Residual]:
+        """Its share of the border's right-hand side, and the size of what is being solved for."""
+        layout, residual = self._layout, self._residual
+        border = residual[layout.inner :]
+        if len(layout.edges):
+            solved = self._interior.factors.solve(residual[: layout.inner])
+            taken = self._edges * solved[layout.edge_node]
+            border = border - sum_by(layout.edge_border, taken, len(border))
+        return border, self._sizes()
 
-        The matrix holds positions in L's data, with -1 on the diagonal.
-        """
-        lower, layout = self._factors.lower, self._layout
-        pivot = np.argsort(self._factors.order)[layout.low[layout.edges]]
-        starts = lower.indptr
-        parent = np.where(
-            np.diff(starts) > 0, np.append(lower.indices, -1)[starts[:-1]], -1
-        ).tolist()
-        reached = {-1}
-        for node in pivot.tolist():
-            while node not in reached:
-                reached.add(node)
-                node = parent[node]
-        reach = np.array(sorted(reached)[1:])
-        positions = sp.csc_array((np.arange(2, lower.nnz + 2), lower.indices, starts), lower.shape)
-        gather = (positions[:, reach][reach] + sp.eye_array(len(reach), dtype=int)).tocsc()
-        gather.sort_indices()
-        gather.data -= 2
-        gather.indices, gather.indptr = (
-            gather.indices.astype(np.int32),
-            gather.indptr.astype(np.int32),
-        )
-        return reach, np.searchsorted(reach, pivot), gather
+    def expand(self, border: Floats) -> Residual:
+        """Add the interior step for a border step to the solution, and say what is left."""
+        layout, right = self._layout, self._residual[: self._layout.inner]
+        if len(layout.edges):
+            taken = self._edges * border[layout.edge_border]
+            right = right - sum_by(layout.edge_node, taken, layout.inner)
+        x = self._solution
+        x[: layout.inner] += self._interior.factors.solve(right)
+        x[layout.inner :] += border
+        product = self._matrix @ x + self._transposed @ x + self._diagonal_term * x
+        self._residual = self._right - product
+        return self._sizes()
 
-    def reduce(self, right: Floats) -> Floats:
-        """B'K^-1 `right`: what the interior right-hand side takes from the border's."""
-        layout = self._layout
-        pulls = self._edges * self._factors.solve(right)[layout.low[layout.edges]]
-        return sum_by(
-            layout.high[layout.edges] - layout.inner, pulls, len(self.block) - layout.inner
-        )
-
-    def expand(self, right: Floats, border: Floats) -> tuple[Floats, Floats]:
-        """The interior step for a border step, and the matrix (less `diagonal`) times both."""
-        layout = self._layout
-        pulls = self._edges * border[layout.high[layout.edges] - layout.inner]
-        interior = self._factors.solve(
-            right - sum_by(layout.low[layout.edges], pulls, layout.inner)
-        )
-        step = np.concatenate([interior, border])
-        twice = self._lower.data[layout.diagonal] * step
-        return interior, self._lower @ step + self._upper @ step - twice
+    def _sizes(self) -> Residual:
+        inner = self._layout.inner
+        interior = largest(self._weight * self._residual[:inner])
+        return Residual(interior, largest(self._solution), self._residual[inner:])

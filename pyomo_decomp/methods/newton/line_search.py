@@ -1,138 +1,147 @@
-"""The filter line search of Wächter and Biegler (2006), with Ipopt's default constants."""
+"""Backtracking with second-order corrections and a watchdog, as in Ipopt."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+import math
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
+from pyomo_decomp.batches.group import Role
+from pyomo_decomp.methods.newton.barrier import Barrier, Direction, Errors, Trial
+from pyomo_decomp.methods.newton.filter import Filter, Reference
+from pyomo_decomp.methods.newton.steps import CORRECTION, NEWTON, Stepper, Trials
 
-from pyomo_decomp.algebra.arrays import Floats
-from pyomo_decomp.methods.newton.barrier import Barrier, Primal, Trial
-from pyomo_decomp.methods.newton.steps import Stepper, Trials
-
-_INFEASIBILITY_MARGIN = 1e-5
-_MERIT_MARGIN = 1e-8
-_ARMIJO = 1e-8
-_CORRECTIONS = 4
-_SHORTEST = 1e-10
-# After this many steps in a row that only the filter cut short, its history is in the way.
-_BLOCKED_STEPS = 5
+_MAX_CORRECTIONS = 4
+# An infeasibility this small is no reason for a correction.
+_ROUNDED_OFF = 1e-12
+# A correction must bring the infeasibility down to this fraction, or no other is tried.
+_CORRECTION_GAIN = 0.99
+# After this many shortened steps in a row, so many full ones are taken on trust.
+_WATCHDOG_TRIGGER = 10
+_WATCHDOG_STEPS = 3
+# This many failures of the watchdog, with no full step between them, are a jam.
+_JAMMED = 2
+# Every trial is a round, so halvings are skipped where a parabola bends up by this many times
+# what its slope gains. A length still falls to no less than this fraction at once.
+_CLEARLY, _MAX_SHORTENING = 1.5, 1 / 32
 
 
 @dataclass
-class Filter:
-    """Pairs of (infeasibility, barrier merit) that a new point must improve on."""
-
-    unit: float
-    pairs: Floats = field(default_factory=lambda: np.empty((0, 2)))
-    blocked: int = 0
-    resets: int = 0
-
-    def clear(self) -> None:
-        self.pairs, self.blocked = np.empty((0, 2)), 0
-
-    def add(self, infeasibility: float, merit: float) -> None:
-        corner = (1 - _INFEASIBILITY_MARGIN) * infeasibility, merit - _MERIT_MARGIN * infeasibility
-        self.pairs = np.vstack([self.pairs, corner])
-
-    def admits(self, infeasibility: float, merit: float) -> bool:
-        dominated = (infeasibility > self.pairs[:, 0]) & (merit > self.pairs[:, 1] + _noise(merit))
-        return infeasibility <= 1e4 * self.unit and not dominated.any()
-
-
-class Accepted(NamedTuple):
-    trial: Trial
-    step: Floats
-    multiplier_step: Floats
-    length: float
-
-
-def _noise(merit: float) -> float:
-    return 1e-14 * max(1.0, abs(merit))
+class _Watchdog:
+    reference: Reference
+    direction: Direction
+    steps: int = 0
 
 
 class LineSearch:
-    """One search, from `here` along the Newton step of the factored system."""
+    """Its searches return the errors at the new iterate, or None if no length will do."""
 
-    def __init__(
-        self, barrier: Barrier, stepper: Stepper, filter: Filter, point: Primal, here: Trial
-    ) -> None:
+    def __init__(self, barrier: Role[Any], stepper: Stepper, filter: Filter) -> None:
         self._barrier, self._stepper, self._filter = barrier, stepper, filter
-        self._point, self._here = point, here
-        self._merit = here.objective + barrier.term(here.w, point.mu)
-        self._was_blocked = False
+        self._shortened = self._watchdog_failures = 0
+        self._watchdog: _Watchdog | None = None
 
-    def run(self, objective_gradient: Floats, row_gradient: Floats) -> Trials[Accepted | None]:
-        barrier, point, here = self._barrier, self._point, self._here
-        downhill = objective_gradient + barrier.term_gradient(point.w, point.mu)
-        gradient = downhill + row_gradient
-        step, multiplier_step = self._stepper.solve(gradient, here.residual)
-        self._slope = float(downhill @ step)
-        length = longest = barrier.longest_step(point, step)
-        # Too small a step for the merit to resolve is taken on trust.
-        tiny = (np.abs(step) <= 1e-12 * (1 + np.abs(point.w))).all() and here.infeasibility < 1e-4
-        while np.isfinite(self._slope) and (length == longest or length >= self._shortest()):
-            trial = barrier.evaluate(point.w + length * step)
-            if tiny or self._accepts(trial, length):
-                return Accepted(trial, step, multiplier_step, length)
+    def reset(self) -> None:
+        """For a new barrier problem, whose merits do not compare with the last one's."""
+        self._filter.clear()
+        self._watchdog_failures = 0
+        self.forget_watchdog()
+
+    def forget_watchdog(self) -> None:
+        self._shortened, self._watchdog = 0, None
+
+    def search(self, here: Trial, direction: Direction) -> Trials[Errors | None]:
+        reference = Reference(here.infeasibility.one, here.merit, direction.slope)
+        if not self._watchdog and self._shortened >= _WATCHDOG_TRIGGER:
+            self._barrier.post(Barrier.remember, NEWTON)
+            self._watchdog = _Watchdog(reference, direction)
+        if self._watchdog:
+            return (yield from self._watched(self._watchdog, direction))
+        return (yield from self._backtrack(reference, direction, direction.primal_length))
+
+    def full_step(self, direction: Direction, dual_length: float) -> Errors | None:
+        """The longest step that the bounds allow, unless a function is undefined there."""
+        trial = self._barrier.call(Barrier.trial, NEWTON, direction.primal_length)
+        if not math.isfinite(trial.merit + trial.infeasibility.one):
+            return None
+        return self._barrier.call(Barrier.accept, NEWTON, direction.primal_length, dual_length)
+
+    def _watched(self, watchdog: _Watchdog, direction: Direction) -> Trials[Errors | None]:
+        """Take the full step. If a few such do not beat the reference, go back and backtrack."""
+        length = direction.primal_length
+        trial = self._barrier.call(Barrier.trial, NEWTON, length)
+        watchdog.steps += 1
+        if self._filter.accepts(watchdog.reference, trial, watchdog.direction.primal_length):
+            self.forget_watchdog()
+        elif watchdog.steps > _WATCHDOG_STEPS or not math.isfinite(
+            trial.merit + trial.infeasibility.one
+        ):
             yield
+            self.forget_watchdog()
+            self._barrier.call(Barrier.go_back, NEWTON)
+            self._watchdog_failures += 1
+            if self._is_jammed(watchdog.reference):
+                return self._fail(watchdog.reference)
+            half = watchdog.direction.primal_length / 2
+            return (yield from self._backtrack(watchdog.reference, watchdog.direction, half))
+        return self._barrier.call(Barrier.accept, NEWTON, length, direction.dual_length)
+
+    def _backtrack(
+        self, reference: Reference, direction: Direction, length: float
+    ) -> Trials[Errors | None]:
+        shortest = min(self._filter.shortest_length(reference), length)
+        while length >= shortest > 0:
+            trial = self._barrier.call(Barrier.trial, NEWTON, length)
+            first = length == direction.primal_length
+            if self._filter.accepts(reference, trial, length):
+                self._shortened += 1
+                if first:
+                    self._shortened = self._watchdog_failures = 0
+                return self._barrier.call(Barrier.accept, NEWTON, length, direction.dual_length)
+            yield
+            curved = reference.infeasibility <= trial.infeasibility.one
             if (
-                length == longest
-                and here.infeasibility <= trial.infeasibility < np.inf
-                and trial.infeasibility > 0
+                first
+                and curved
+                and (errors := (yield from self._correct(reference, trial, length)))
             ):
-                corrected = yield from self._correct(gradient, trial, length)
-                if corrected:
-                    return corrected
-            length /= 2
-        self._filter.add(here.infeasibility, self._merit)
+                self._shortened = 0
+                return errors
+            length = _shortened(reference, trial, length)
+        return self._fail(reference)
+
+    def _is_jammed(self, reference: Reference) -> bool:
+        """Short steps could creep on for ever at an infeasible point. Restoration gets out."""
+        return self._watchdog_failures >= _JAMMED and not self._filter.is_nearly_feasible(reference)
+
+    def _fail(self, reference: Reference) -> Errors | None:
+        self._filter.add(reference)
+        self._shortened = self._watchdog_failures = 0
         return None
 
-    def _correct(self, gradient: Floats, trial: Trial, length: float) -> Trials[Accepted | None]:
+    def _correct(self, reference: Reference, trial: Trial, length: float) -> Trials[Errors | None]:
         """Second-order corrections, which let a full step follow curved constraints."""
-        residual, taken = self._here.residual, length
-        for _ in range(_CORRECTIONS):
-            residual, before = taken * residual + trial.residual, trial.infeasibility
-            step, multiplier_step = self._stepper.solve(gradient, residual)
-            taken = self._barrier.longest_step(self._point, step)
-            trial = self._barrier.evaluate(self._point.w + taken * step)
-            if self._accepts(trial, length):
-                return Accepted(trial, step, multiplier_step, taken)
-            yield
-            if not trial.infeasibility < 0.99 * before:
+        taken, before = length, math.inf
+        for _ in range(_MAX_CORRECTIONS):
+            if not _ROUNDED_OFF < trial.infeasibility.one < _CORRECTION_GAIN * before:
                 break
+            before, direction = trial.infeasibility.one, self._stepper.correction(taken)
+            taken = direction.primal_length
+            trial = self._barrier.call(Barrier.trial, CORRECTION, taken)
+            if self._filter.accepts(reference, trial, length):
+                return self._barrier.call(Barrier.accept, CORRECTION, taken, direction.dual_length)
+            yield
         return None
 
-    def _shortest(self) -> float:
-        infeasibility, bound = self._here.infeasibility, _INFEASIBILITY_MARGIN
-        if self._slope < 0:
-            bound = min(bound, _MERIT_MARGIN * infeasibility / -self._slope)
-        return max(0.05 * bound, _SHORTEST)
 
-    def _accepts(self, trial: Trial, length: float) -> bool:
-        """Whether `trial` will do. If so, the filter is updated."""
-        filter, before = self._filter, self._here.infeasibility
-        merit = trial.objective + self._barrier.term(trial.w, self._point.mu)
-        if not np.isfinite(merit + trial.infeasibility):
-            return False
-        gain = self._merit - merit + _noise(merit)
-        descending = self._slope < 0 and length * min(-self._slope, 1e100) ** 2.3 > before**1.1
-        armijo = gain >= -_ARMIJO * length * self._slope
-        if descending and before <= 1e-4 * filter.unit:
-            better = armijo
-        else:
-            better = (
-                trial.infeasibility <= (1 - _INFEASIBILITY_MARGIN) * before
-                or gain >= _MERIT_MARGIN * before
-            )
-        # Ipopt's obj_max_inc: no gain in feasibility is worth an explosion of the objective.
-        better = better and -gain <= 1e5 * max(10.0, abs(self._merit))
-        if not (better and filter.admits(trial.infeasibility, merit)):
-            self._was_blocked = better
-            return False
-        filter.blocked = filter.blocked + 1 if self._was_blocked else 0
-        if filter.blocked >= _BLOCKED_STEPS and filter.resets < _BLOCKED_STEPS:
-            filter.clear()
-            filter.resets += 1
-        if not (descending and armijo):
-            filter.add(before, self._merit)
-        return True
+def _shortened(reference: Reference, trial: Trial, length: float) -> float:
+    """Halve the length; and again, without a trial, while parabolas say that both measures rise."""
+    infeasibility, merit, slope = reference
+    bend = trial.infeasibility.one - (1 - length) * infeasibility
+    merit_bend = trial.merit - merit - length * slope
+    fraction = 0.5
+    while fraction > _MAX_SHORTENING and math.isfinite(bend + merit_bend):
+        feasibility_rises = bend * fraction > _CLEARLY * length * infeasibility
+        merit_rises = merit_bend * fraction > -_CLEARLY * length * slope
+        if not (merit_rises and (feasibility_rises or infeasibility <= _ROUNDED_OFF)):
+            break
+        fraction /= 2
+    return fraction * length

@@ -1,31 +1,33 @@
 """A second-order coordinator: an interior point method whose blocks meet in a Schur complement."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, largest
+from pyomo_decomp.algebra.arrays import Floats
+from pyomo_decomp.algebra.scaling import Scaling
+from pyomo_decomp.batches.batch import Batch
+from pyomo_decomp.batches.group import Batches
 from pyomo_decomp.methods.base import Iterate, Method, Rounds, Run, Setting
 from pyomo_decomp.methods.consensus.admm import ADMM
-from pyomo_decomp.methods.newton import restoration
-from pyomo_decomp.methods.newton.barrier import Barrier, Primal, Trial
-from pyomo_decomp.methods.newton.line_search import Filter, LineSearch
-from pyomo_decomp.methods.newton.steps import Convexification, Stepper, Trials
+from pyomo_decomp.methods.newton.elastic import Measure
+from pyomo_decomp.methods.newton.interior_point import InteriorPoint, Progress
+from pyomo_decomp.methods.newton.model_barrier import ModelBarrier, Stored
+from pyomo_decomp.methods.newton.restoration import FEASIBLE, Outcome, Restoration
+from pyomo_decomp.methods.newton.start import Start, first_filter, start
+from pyomo_decomp.methods.newton.steps import Trials
 from pyomo_decomp.methods.newton.system import SchurSystem
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.subproblems.formulation import Formulation
 from pyomo_decomp.subproblems.sweep import Resources
 
-_COLD_PUSH = 1e-2
-_WARM_PUSH = 1e-5
-_WARM_BARRIER = 1e-5
-_SMALL_BARRIER = 1e-8
-_MAX_IDLE_STEPS = 6
-# A run of short steps at an infeasible point is a jam, which restoration gets out of sooner.
-_MAX_SHORT_STEPS = 10
-_MAX_RESTORATIONS = 30
-_MAX_BLOCK_RESTORATIONS = 3
+_COLD_MU, _COLD_PUSH = 0.1, 1e-2
+_WARM_MU, _WARM_PUSH = 1e-5, 1e-5
+# The final check normally ends the solve long before mu is this small.
+_LEAST_MU = 1e-22
+_MAX_RESTARTS = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,192 +36,191 @@ class Newton(Method):
 
     In each round every block factors its own KKT matrix and condenses it onto the shared
     variables and coupling constraints; the coordinator solves that small system. It takes about
-    as many steps as Ipopt whatever the cut. It needs second derivatives, and calls a
-    block solver only in restoration. It has no published form.
+    as many steps as Ipopt whatever the cut. It needs second derivatives, and calls no block
+    solver. It has no published form.
 
     Parameters
     ----------
-    mu
-        The first barrier parameter, for the scaled problem.
+    mu, bound_push
+        The first barrier parameter, for the scaled problem, and how far the start is moved inside
+        its bounds. On a warm start, either that is left at its default is 1e-5.
     """
 
     name = "newton"
     patience = 600
+    guesses_scaling = False
 
-    mu: float = 0.1
+    mu: float = _COLD_MU
+    bound_push: float = _COLD_PUSH
 
     def __post_init__(self) -> None:
         self._require_range("mu")
+        self._require_range("bound_push", at_most=0.5)
 
     def begin(self, setting: Setting) -> Run:
-        return _NewtonRun(self, setting)
+        return _WholeModelRun(self, setting)
+
+    def begin_on_parts(self, batches: Batches, tol: float) -> Run:
+        return NewtonRun(self, batches, False, lambda: None)
+
+    def first_iterate(self, warm: bool, scaling: Scaling | None) -> Start:
+        mu = _WARM_MU if warm and self.mu == _COLD_MU else self.mu
+        push = _WARM_PUSH if warm and self.bound_push == _COLD_PUSH else self.bound_push
+        return Start(mu, push, warm, scaling)
+
+
+def _nothing() -> Floats:
+    return np.zeros(0)
 
 
 @dataclass
-class _State:
-    point: Primal
-    filter: Filter
-    needs_multipliers: bool
-    convexification: Convexification = field(default_factory=Convexification)
-    restorations: int = 0
-    block_restorations: int = 0
-    idle_steps: int = 0
-    short_steps: int = 0
-    stationarity: float = 0.0
+class _StoredIterate:
+    """The scaled variables and a slack for each row; and z for each lower bound, then upper."""
+
+    w: Floats = field(default_factory=_nothing)
+    y: Floats = field(default_factory=_nothing)
+    z: Floats = field(default_factory=_nothing)
+    mu: float = 0.0
 
 
-class _NewtonRun(Run):
+@dataclass
+class _State(Progress):
+    """`point` is filled only for a checkpoint. Those of format 1 always have a guessed scaling."""
+
+    point: _StoredIterate = field(default_factory=_StoredIterate)
+    needs_multipliers: bool = True
+    scaling_is_guessed: bool = True
+    restarts: int = 0
+
+
+class NewtonRun(Run):
+    """Starts at the batches' current point. `guess` gives a scaling to fall back on, if any."""
+
     state: _State
 
-    def __init__(self, method: Newton, setting: Setting) -> None:
-        self._setting = setting
-        self._barrier = barrier = Barrier(setting.problem, setting.scaling, setting.start)
-        y = setting.multipliers
-        w = barrier.interior(setting.start, _COLD_PUSH if y is None else _WARM_PUSH)
-        distances = barrier.distances(w)
-        if y is None:
-            point = Primal(w, np.zeros(setting.problem.n_rows), np.ones(len(distances)), method.mu)
-        else:
-            y = y * barrier.scaling.objective / barrier.scaling.rows
-            gradient = barrier.objective_gradient(w) + barrier.row_gradient(w, y)
-            point = Primal(
-                w, y, barrier.implied_multipliers(w, gradient, _WARM_BARRIER), _WARM_BARRIER
-            )
-        filter = Filter(max(1.0, barrier.evaluate(w).infeasibility))
-        self.state = _State(point, filter, y is None and setting.problem.n_rows > 0)
-
-    @cached_property
-    def formulation(self) -> Formulation:  # type: ignore[override]
-        """The submodels that restoration solves."""
-        return ADMM().begin(self._setting).formulation
+    def __init__(
+        self, method: Newton, batches: Batches, warm: bool, guess: Callable[[], Scaling | None]
+    ) -> None:
+        self._method, self._batches, self._warm, self._guess = method, batches, warm, guess
+        self._solver: InteriorPoint | None = None
+        self._restoration: Restoration | None = None
+        self._guessing = False
+        self.state = _State()
 
     def rounds(self, resources: Resources) -> Rounds:
-        """Report the iterate after each step, and again after each rejected trial."""
-        self._here = self._barrier.evaluate(self.state.point.w)
-        point, steps, reported, iterate = self.state.point, self._steps(resources), None, None
+        """Report the iterate after each step, and the same one after each rejected trial."""
+        system = SchurSystem(self._batches)
+        steps, reported, iterate = self.steps(system), None, None
         while True:
+            before = system.factorisations
             try:
                 next(steps)
             except StopIteration as end:
                 return end.value
-            if iterate is None or reported is not point.w:
-                x, y = self._barrier.x(point.w), self._barrier.user_multipliers(point.y)
-                residuals = largest(self._here.residual), self.state.stationarity
-                reported, iterate = (
-                    point.w,
-                    Iterate(self._setting.problem.clip(x), y, *residuals, point.mu),
-                )
+            resources.evaluations += (system.factorisations - before) * len(resources.block_seconds)
+            solver = self._solver
+            assert solver
+            trial = self._restoration.trial if self._restoration else solver.errors.trial
+            if iterate is None or trial is not reported:
+                residuals = trial.infeasibility.infinity, solver.stationarity
+                reported, iterate = trial, Iterate.held(*residuals, solver.mu)
             yield iterate
 
-    def _steps(self, resources: Resources) -> Trials[str]:
-        setting, barrier, state, point = self._setting, self._barrier, self.state, self.state.point
-        system = SchurSystem(setting.problem, setting.partition, barrier.scaling, resources)
-        stepper = Stepper(barrier, system, state.convexification)
-        gradients = self._gradients()
-        while True:
-            if state.needs_multipliers:
-                point.y, state.needs_multipliers = stepper.least_squares_multipliers(point), False
-                gradients = self._gradients()
-                yield
-            self._tighten(gradients[0] + gradients[1])
-            accepted = None
-            if (yield from stepper.factor(point)):
-                accepted = yield from LineSearch(
-                    barrier, stepper, state.filter, point, self._here
-                ).run(*gradients)
-            idle = (
-                accepted
-                and accepted.length * largest(accepted.step / (1 + np.abs(point.w))) < 1e-11
-            )
-            state.idle_steps = state.idle_steps + 1 if idle else 0
-            feasible = largest(self._here.residual) < 1e-10
-            # Rounding can hide that a barrier problem is solved, as when rows leave no interior.
-            if feasible and (idle or not accepted) and self._lower_mu():
-                state.idle_steps = 0
-                yield
-                continue
-            if state.idle_steps > _MAX_IDLE_STEPS:
-                return "The steps have become too small to matter."
-            short = accepted and accepted.length < 0.1 and largest(self._here.residual) > 1e-4
-            state.short_steps = (
-                state.short_steps + (3 if accepted and accepted.length < 1e-3 else 1)
-                if short
-                else max(state.short_steps - 2, 0)
-            )
-            if accepted and state.short_steps < _MAX_SHORT_STEPS:
-                barrier.move(point, accepted.step, accepted.length)
-                point.y = point.y + accepted.length * accepted.multiplier_step
-                self._here = accepted.trial
-            elif feasible or state.restorations >= _MAX_RESTORATIONS:
-                return (
-                    "The line search cannot improve on this point; the model may have a kink here."
-                )
-            else:
-                yield from self._restore(stepper, resources)
-            gradients = self._gradients()
+    def steps(self, system: SchurSystem) -> Trials[str]:
+        """Algorithm A of Wächter and Biegler (2006)."""
+        solver, state = self._start(system), self.state
+        if state.needs_multipliers:
+            solver.stepper.estimate_multipliers()
+            solver.measure()
+            state.needs_multipliers = False
             yield
+        # With nothing to minimise and nothing to choose, this is Newton's method for equations.
+        only_equations = self._square and not self._batches.has_objective
+        while solver.update_mu(_LEAST_MU):
+            if not (yield from solver.step(with_hessian=not only_equations)):
+                if solver.infeasibility > FEASIBLE and not solver.accept_as_solved():
+                    yield from self._restore(solver)
+                elif not solver.lower_mu(_LEAST_MU):
+                    return "The line search cannot improve on this point, which may be a kink."
+            yield
+        return "The steps have become too small to matter."
 
-    def _gradients(self) -> tuple[Floats, Floats]:
-        barrier, point = self._barrier, self.state.point
-        gradients = barrier.objective_gradient(point.w), barrier.row_gradient(point.w, point.y)
-        self.state.stationarity = barrier.error(point, gradients[0] + gradients[1])[0]
-        return gradients
+    def _restore(self, solver: InteriorPoint) -> Trials[None]:
+        self._restoration = Restoration(solver, Measure())
+        outcome = yield from self._restoration.restore(to_feasibility=self._square)
+        if outcome is Outcome.LOCAL_MINIMUM:
+            raise Stop(Status.infeasible, "Restoration ended at a local minimum of the violation.")
+        if outcome is Outcome.FAILED:
+            raise Stop(Status.stalled, "Restoration cannot reduce the violation.")
+        self._restoration = None
 
-    def _tighten(self, gradient: Floats) -> None:
-        """Lower mu while this barrier problem is solved well enough."""
-        point, infeasibility = self.state.point, largest(self._here.residual)
-        while max(infeasibility, *self._barrier.error(point, gradient)) <= max(
-            10 * point.mu, 1e-10
+    def _start(self, system: SchurSystem) -> InteriorPoint:
+        state, batches = self.state, self._batches
+        resuming = state.point.mu > 0
+        state.scaling_is_guessed = state.scaling_is_guessed if resuming else self._guessing
+        scaling = self._guess() if state.scaling_is_guessed else None
+        how = self._method.first_iterate(self._warm, scaling)
+        solver, facts = start(batches, system, state, how._replace(mu=state.point.mu or how.mu))
+        self._square = facts.degrees_of_freedom == 0
+        self._restoration = None
+        if resuming:
+            self._resume(solver)
+        else:
+            first_filter(solver)
+            # Multipliers enter the first step only through the curvature of rows.
+            matter = facts.curved_rows and batches.has_objective and not self._square
+            state.needs_multipliers = bool(matter) and not self._warm
+        self._solver = solver
+        return solver
+
+    def restart(self, origin: int, feasible: int | None) -> bool:
+        """From a feasible point if one is known; and, the next time, with a guessed scaling."""
+        state = self.state
+        guess = feasible is None or state.restarts > 0
+        if state.restarts >= _MAX_RESTARTS or (
+            guess and (state.scaling_is_guessed or self._guess() is None)
         ):
-            small = point.mu < _SMALL_BARRIER
-            if not self._lower_mu() or small:
-                break
-
-    def _lower_mu(self) -> bool:
-        """Move to the next barrier problem. False if mu is already as low as `tol` needs."""
-        point, mu = self.state.point, self.state.point.mu
-        floor = max(
-            1e-16, 1e-5 * min(self._setting.tol, 1e-6) * min(1.0, self._barrier.scaling.objective)
-        )
-        if mu <= floor:
             return False
-        point.mu = max(floor, mu / 100 if mu < _SMALL_BARRIER else min(mu / 5, mu**1.5))
-        self.state.filter.clear()
+        self._batches.itself.post(
+            Batch.return_to, origin if guess or feasible is None else feasible
+        )
+        self.state, self._solver = _State(restarts=state.restarts + 1), None
+        self._guessing, self._warm = guess, False
         return True
 
-    def _restore(self, stepper: Stepper, resources: Resources) -> Trials[None]:
-        barrier, state, point, before = self._barrier, self.state, self.state.point, self._here
+    def _gathered(self, solver: InteriorPoint) -> Stored:
+        shares = zip(*solver.barrier.each(ModelBarrier.stored), strict=True)
+        return Stored(*self._batches.gathered(list(shares), 3))
 
-        def acceptable(trial: Trial) -> bool:
-            merit = trial.objective + barrier.term(trial.w, point.mu)
-            return trial.infeasibility <= 0.5 * before.infeasibility and state.filter.admits(
-                trial.infeasibility, merit
-            )
+    def collect_state(self) -> None:
+        if self._solver:
+            stored = self._gathered(self._solver)
+            z = np.concatenate(_by_side(stored))
+            w = np.concatenate([stored.x, stored.slack])
+            self.state.point = _StoredIterate(w, stored.y, z[z > 0], self._solver.mu)
 
-        here, trapped = yield from restoration.by_least_squares(
-            barrier, stepper, before, point.mu, acceptable
-        )
-        if not acceptable(here):
-            state.filter.clear()
-        if not acceptable(here):  # not even with the filter's history out of the way
-            escape = None
-            if state.block_restorations < _MAX_BLOCK_RESTORATIONS:
-                state.block_restorations += 1
-                escape = yield from restoration.by_block_solves(
-                    self._setting,
-                    resources,
-                    barrier.x(here.w),
-                    lambda x: barrier.evaluate(barrier.interior(x, _WARM_PUSH)),
-                    lambda trial: trial.infeasibility <= 0.5 * here.infeasibility,
-                )
-            if escape is None and (trapped or here.infeasibility > 0.99 * before.infeasibility):
-                self._here, point.w = here, here.w
-                yield
-                if trapped and largest(here.residual) > self._setting.tol:
-                    raise Stop(Status.infeasible, "The violation is at a local minimum above zero.")
-                raise Stop(Status.stalled, "Restoration cannot reduce the violation.")
-            here = escape or here
-        state.restorations, state.short_steps = state.restorations + 1, 0
-        self._here, point.w, point.y = here, here.w, np.zeros(len(point.y))
-        point.z = np.minimum(point.mu / barrier.distances(here.w), 1e3)
-        state.needs_multipliers = True
+    def _resume(self, solver: InteriorPoint) -> None:
+        point, n = self.state.point, self._batches.n_variables
+        z = np.concatenate(_by_side(self._gathered(solver)))
+        z[z > 0] = point.z
+        lower, upper = np.split(z, 2)
+        vectors = point.w[:n], lower[:n], upper[:n], point.w[n:], lower[n:], upper[n:], point.y
+        solver.barrier.post_each(ModelBarrier.resume, self._batches.scattered(vectors, 3))
+        solver.measure()
+
+
+def _by_side(stored: Stored) -> tuple[Floats, ...]:
+    return stored.x_lower, stored.slack_lower, stored.x_upper, stored.slack_upper
+
+
+class _WholeModelRun(NewtonRun):
+    def __init__(self, method: Newton, setting: Setting) -> None:
+        self._setting = setting
+        warm = setting.multipliers is not None
+        super().__init__(method, setting.batches, warm, lambda: setting.guessed_scaling)  # type: ignore[arg-type]
+
+    @cached_property
+    def formulation(self) -> Formulation:  # type: ignore[override]
+        """Newton solves no submodels. These show what each block holds."""
+        method = ADMM()
+        return method.begin(self._setting.scaled_for(method)).formulation

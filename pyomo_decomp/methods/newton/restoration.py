@@ -1,95 +1,108 @@
-"""Finds a less infeasible point when the line search cannot."""
+"""Minimises the violation: to get the line search going again, or to see whether it can be zero."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from enum import Enum
 
-import numpy as np
+from pyomo_decomp.methods.newton.elastic import ElasticBarrier, Measure, residual
+from pyomo_decomp.methods.newton.filter import Filter, Reference
+from pyomo_decomp.methods.newton.interior_point import InteriorPoint, Progress
+from pyomo_decomp.methods.newton.steps import Trials
 
-from pyomo_decomp.algebra.arrays import Floats, largest
-from pyomo_decomp.methods.base import Setting
-from pyomo_decomp.methods.consensus.admm import ADMM
-from pyomo_decomp.methods.newton.barrier import Barrier, Primal, Trial
-from pyomo_decomp.methods.newton.steps import Stepper, Trials
-from pyomo_decomp.status import Status, Stop
-from pyomo_decomp.subproblems.sweep import Resources
-
-Acceptable = Callable[[Trial], bool]
-
-_MAX_STEPS = 200
-_BLOCK_ROUNDS = 15
-_VIOLATION_WEIGHT = 1e3
+# Ipopt's required_infeasibility_reduction and bound_mult_reset_threshold.
+_REQUIRED_REDUCTION = 0.9
+_LARGEST_BOUND_MULTIPLIER = 1e3
+# The restoration problem's filter allows this much more infeasibility than the model's does.
+_FILTER_ALLOWANCE = 1e4
+FEASIBLE = 1e-9
+_LEAST_MU = 1e-11
+_MAX_STEPS = 1000
+_MAX_FAILURES = 5
+# The violation is at its least once moving the proximal centre gains less than this fraction.
+_SETTLED = 1e-6
 
 
-def by_least_squares(
-    barrier: Barrier, stepper: Stepper, here: Trial, mu: float, acceptable: Acceptable
-) -> Trials[tuple[Trial, bool]]:
-    """Newton steps on |residual|^2, staying near `here`.
+class Outcome(Enum):
+    RESTORED = "restored"
+    LOCAL_MINIMUM = "at a local minimum of the violation"
+    FAILED = "failed"
 
-    Returns the last point, and whether that is a local minimum of the violation.
-    """
-    size = largest(here.residual)
-    softness, anchor = size / _VIOLATION_WEIGHT, here.w
-    nearness = 1 / np.maximum(1.0, np.abs(anchor)) ** 2
-    mu = max(mu, size)
-    point = Primal(here.w, here.residual / softness, mu / barrier.distances(here.w), mu)
 
-    def merit(trial: Trial) -> float:
-        drift = point.mu**0.5 * nearness @ (trial.w - anchor) ** 2
-        with np.errstate(over="ignore"):
-            return (trial.residual @ trial.residual / softness + drift) / 2 + barrier.term(
-                trial.w, point.mu
-            )
+class Restoration:
+    """The interior point method on the elastic problem, from the iterate of `model`."""
 
-    for _ in range(_MAX_STEPS):
-        point.y, proximity = here.residual / softness, point.mu**0.5 * nearness
-        gradient = barrier.row_gradient(here.w, point.y) + proximity * (here.w - anchor)
-        if not (yield from stepper.factor(point, 0.0, proximity, softness)):
-            break
-        gradient += barrier.term_gradient(here.w, point.mu)
-        step = stepper.solve(gradient, np.zeros(len(point.y)))[0]
-        length, slope, before = barrier.longest_step(point, step), gradient @ step, merit(here)
-        while length > 1e-10:
-            trial = barrier.evaluate(here.w + length * step)
-            if merit(trial) <= before + 1e-8 * length * slope + 1e-14 * abs(before) and np.isfinite(
-                trial.objective
-            ):
-                barrier.move(point, step, length)
-                here = trial
+    def __init__(self, model: InteriorPoint, measure: Measure) -> None:
+        self._model, batches = model, model.barrier.batches
+        mu = max(model.mu, model.infeasibility)
+        self._barrier = batches.attach(ElasticBarrier, batches.itself.call(residual), mu, measure)
+        self._solver = InteriorPoint(
+            self._barrier, model.system, Progress(Filter(_FILTER_ALLOWANCE)), mu
+        )
+        self._failures = 0
+        self.trial = model.errors.trial
+
+    def restore(self, to_feasibility: bool) -> Trials[Outcome]:
+        """Step until the model's filter takes the iterate, and hand that back."""
+        model, start = self._model, self.trial
+        reference = Reference(start.infeasibility.one, start.merit, 0.0)
+        goal = max(
+            0.0 if to_feasibility else _REQUIRED_REDUCTION * start.infeasibility.infinity, FEASIBLE
+        )
+        for _ in range(_MAX_STEPS):
+            if not self._solver.update_mu(_LEAST_MU):
+                return Outcome.LOCAL_MINIMUM
+            if not (yield from self._step()):
                 break
-            length /= 4
+            left = self.trial.infeasibility.infinity
+            accepted = model.progress.filter.admits(self.trial) and reference.is_improved_by(
+                self.trial
+            )
+            if left <= goal and (accepted or left <= FEASIBLE):
+                if not accepted:
+                    model.progress.filter.clear()
+                self._hand_back()
+                return Outcome.RESTORED
             yield
-        if acceptable(here):
-            break
-        yield
-        if length <= 1e-10 or -slope <= max(point.mu, 1e-12 * abs(before)):
-            if point.mu < 1e-12 * min(1.0, size):
-                return here, True
-            point.mu = min(point.mu / 10, point.mu**1.5)
-    return here, False
+        return Outcome.FAILED
 
+    def minimise(self) -> Trials[Outcome]:
+        """Step until the rows hold or the violation is at a local minimum.
 
-def by_block_solves(
-    setting: Setting,
-    resources: Resources,
-    x: Floats,
-    restart: Callable[[Floats], Trial],
-    acceptable: Acceptable,
-) -> Trials[Trial | None]:
-    """Ipopt on each block's augmented Lagrangian submodel, which can leave a local trap.
-
-    A block that is infeasible by itself stops the solve, by name.
-    """
-    rounds = (
-        ADMM(rho=10.0)
-        .begin(replace(setting, start=setting.problem.clip(x), multipliers=None))
-        .rounds(resources)
-    )
-    try:
-        for _, iterate in zip(range(_BLOCK_ROUNDS), rounds, strict=False):
-            if acceptable(trial := restart(iterate.x)):
-                return trial
+        The proximal term follows the iterate, so that it cannot feign such a minimum.
+        """
+        solver, before = self._solver, float("inf")
+        for _ in range(_MAX_STEPS):
+            if self.trial.infeasibility.infinity <= FEASIBLE:
+                return Outcome.RESTORED
+            if solver.solved:
+                least = not solver.lower_mu(_LEAST_MU)
+                if least and self.trial.infeasibility.one >= (1 - _SETTLED) * before:
+                    self._barrier.post(ElasticBarrier.publish_multipliers)
+                    return Outcome.LOCAL_MINIMUM
+                before = self.trial.infeasibility.one
+                self._barrier.post(ElasticBarrier.recentre)
+                solver.line_search.reset()
+                solver.measure()
+            if not (yield from self._step()):
+                break
             yield
-    except Stop as stop:
-        if stop.status in (Status.infeasible, Status.time_limit):
-            raise
-    return None
+        return Outcome.FAILED
+
+    def _step(self) -> Trials[bool]:
+        solver, barrier = self._solver, self._barrier
+        if not (yield from solver.step()):
+            self._failures += 1
+            if not solver.accept_as_solved():
+                barrier.post(
+                    ElasticBarrier.reset_elastic, barrier.call(ElasticBarrier.model_residual)
+                )
+                solver.line_search.reset()
+                solver.measure()
+        self.trial = barrier.call(ElasticBarrier.model_trial)
+        return self._failures <= _MAX_FAILURES
+
+    def _hand_back(self) -> None:
+        length = self._barrier.call(ElasticBarrier.multiplier_length)
+        largest = self._barrier.call(ElasticBarrier.largest_multiplier, length)
+        self._barrier.post(ElasticBarrier.hand_back, length, largest > _LARGEST_BOUND_MULTIPLIER)
+        self._model.line_search.forget_watchdog()
+        self._model.progress.soft_steps = 0
+        self._model.measure()

@@ -1,91 +1,98 @@
-"""Newton steps for the barrier problem, with inertia correction."""
+"""Newton steps with inertia correction: Algorithm IC of Wächter and Biegler (2006)."""
 
 from collections.abc import Generator
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
-import numpy as np
-
-from pyomo_decomp.algebra.arrays import Floats
-from pyomo_decomp.methods.newton.barrier import Barrier, Primal
-from pyomo_decomp.methods.newton.system import SchurSystem
+from pyomo_decomp.batches.group import Role
+from pyomo_decomp.methods.newton.barrier import Barrier, Direction
+from pyomo_decomp.methods.newton.system import Accuracy, Inertia, SchurSystem
 
 # Yields once for each trial that it rejects, since that is a round too; then returns its answer.
 T = TypeVar("T")
 Trials = Generator[None, None, T]
 
-_RIGID = 1e20
-_MAX_CONVEXIFICATION = 1e20
+NEWTON, CORRECTION = "newton", "correction"
+
+# Their delta_w: the first, the least and the largest; and their delta_c over mu^(1/4).
+_FIRST, _LEAST, _LARGEST = 1e-4, 1e-20, 1e20
+_DUAL = 1e-8
+# The shift of an unpivoted factorisation can feign negative curvature. After this many steps in a
+# row that needed a correction, the exact inertia is used.
+_DOUBTFUL_STREAK = 12
+# Least-squares multipliers above this are discarded.
+_LARGEST_FIRST_MULTIPLIER = 1e3
 
 
 @dataclass
-class Convexification:
-    """The last multiple of the identity added to the Hessian, and the steps in a row with one."""
+class Regularisation:
+    """The last multiple of the identity added to the Hessian, and the steps in a row with one.
+
+    `singular_streak` counts the steps in a row whose rows were regularised.
+    """
 
     last: float = 0.0
     streak: int = 0
+    singular_streak: int = 0
+
+    def raised(self, primal: float) -> float:
+        if not primal:
+            return max(self.last / 3, _LEAST) if self.last else _FIRST
+        return primal * (8 if self.last and primal <= 1e5 * self.last else 100)
+
+
+def _likely_needed(streak: int) -> bool:
+    """After two corrections in a row, trying none mostly wastes a round. It is tried in turns."""
+    return streak % 4 >= 2
 
 
 class Stepper:
-    """Factors the Newton system with the slacks eliminated, and solves it."""
+    def __init__(self, barrier: Role[Any], system: SchurSystem, history: Regularisation) -> None:
+        self._barrier, self._system, self._history = barrier, system, history
 
-    def __init__(self, barrier: Barrier, system: SchurSystem, memory: Convexification) -> None:
-        self._barrier, self._system, self._memory = barrier, system, memory
-
-    def factor(
-        self,
-        point: Primal,
-        objective_weight: float = 1.0,
-        proximity: Floats | float = 0.0,
-        softness: float = 0.0,
-    ) -> Trials[bool]:
-        """Add to the Hessian until the inertia is right, by Wächter and Biegler's schedule.
-
-        `proximity` adds to the diagonal, and `softness` lets each row miss by that times its
-        multiplier. Restoration uses both.
-        """
-        memory, diagonal = self._memory, self._barrier.curvature(point) + proximity
-        # After several corrections in a row, trying none would only waste a round.
-        extra = memory.last / 3 if memory.streak % 4 >= 2 else 0.0
-        while not self._factor(point.w, objective_weight, point.y, diagonal + extra, softness):
-            if extra == 0:
-                extra = max(memory.last / 3, 1e-20) if memory.last else 1e-4
-            else:
-                extra *= 8 if memory.last else 100
-            if extra > _MAX_CONVEXIFICATION:
-                return False
+    def newton(self, mu: float, with_hessian: bool) -> Trials[Direction | None]:
+        """Regularise until the inertia is right and the step accurate. None if it never is."""
+        history, system, for_rows = self._history, self._system, _DUAL * mu**0.25
+        primal = history.raised(0.0) if _likely_needed(history.streak) else 0.0
+        dual = for_rows if _likely_needed(history.singular_streak) else 0.0
+        if history.streak >= _DOUBTFUL_STREAK and not system.pivoted and history.last < _FIRST:
+            system.start_pivoting()
+        self._barrier.post(Barrier.linearise, with_hessian)
+        while primal <= _LARGEST:
+            self._barrier.post(Barrier.regularise, primal, dual)
+            inertia, accuracy = system.factor(), None
+            if inertia is Inertia.MINIMUM:
+                self._solve()
+                accuracy = system.accuracy()
+            if accuracy is Accuracy.GOOD:
+                history.last = primal or history.last
+                history.streak = history.streak + 1 if primal else 0
+                history.singular_streak = history.singular_streak + 1 if dual else 0
+                return self._barrier.call(Barrier.direction, NEWTON)
+            singular = inertia is Inertia.SINGULAR or accuracy is Accuracy.SINGULAR
+            if singular and system.pivoted and not dual and system.has_rows:
+                dual = for_rows
+            elif accuracy is not Accuracy.FACTOR_AGAIN:
+                primal = history.raised(primal)
             yield
-        memory.last = extra or memory.last
-        memory.streak = memory.streak + 1 if extra else 0
-        return True
+        return None
 
-    def _factor(
-        self, w: Floats, objective_weight: float, y: Floats, diagonal: Floats, softness: float
-    ) -> bool:
-        barrier, n = self._barrier, self._barrier.n
-        self._give = np.where(barrier.fixed[n:], 0.0, 1 / np.maximum(diagonal[n:], 1 / _RIGID))
-        reduced = np.concatenate(
-            [np.where(barrier.fixed[:n], _RIGID, diagonal[:n]), -self._give - softness]
-        )
-        scaling = barrier.scaling
-        return self._system.factor(
-            barrier.x(w), objective_weight * scaling.objective, y * scaling.rows, reduced
-        )
+    def correction(self, length: float) -> Direction:
+        """The second-order correction of the last trial, with the same factors."""
+        self._barrier.post(Barrier.correct_right, length)
+        self._solve()
+        return self._barrier.call(Barrier.direction, CORRECTION)
 
-    def solve(self, gradient: Floats, residual: Floats) -> tuple[Floats, Floats]:
-        """The steps in w and y that zero the linearised `gradient` and `residual`."""
-        n, pull = self._barrier.n, np.where(self._barrier.fixed, 0.0, -gradient)
-        with np.errstate(all="ignore"):
-            solution = self._system.solve(
-                np.concatenate([pull[:n], self._give * pull[n:] - residual])
-            )
-            step = np.concatenate([solution[:n], self._give * (pull[n:] + solution[n:])])
-        return np.where(self._barrier.fixed, 0.0, step), solution[n:]
+    def estimate_multipliers(self) -> None:
+        """Take the multipliers that best explain the gradient, unless they come out large."""
+        self._barrier.post(Barrier.linearise_for_multipliers)
+        self._barrier.post(Barrier.regularise, 0.0, 0.0)
+        if self._system.factor() is Inertia.MINIMUM:
+            self._solve()
+            direction = self._barrier.call(Barrier.direction, NEWTON)
+            if direction.multiplier_size <= _LARGEST_FIRST_MULTIPLIER:
+                self._barrier.post(Barrier.accept_multipliers, NEWTON)
 
-    def least_squares_multipliers(self, point: Primal) -> Floats:
-        """The multipliers that best explain the gradient; zero if they come out large."""
-        barrier, none = self._barrier, np.zeros(len(point.y))
-        if not self._factor(point.w, 0.0, none, np.ones(len(point.w)), 0.0):
-            return none
-        y = self.solve(barrier.objective_gradient(point.w) - barrier.bound_pull(point), none)[1]
-        return y if np.abs(y).max() <= 1e3 else none
+    def _solve(self) -> None:
+        self._barrier.post(Barrier.load_right)
+        self._system.solve()

@@ -1,19 +1,12 @@
-import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import pyomo_decomp as decomp
-from benchmarks import planted
 from benchmarks.others import PYOMO_EXAMPLES, pounce
 from benchmarks.standard_problems import PROBLEMS
-from pyomo_decomp.methods.base import Setting
 from pyomo_decomp.methods.newton import method as newton
-from pyomo_decomp.methods.newton import restoration
-from pyomo_decomp.methods.newton.system import SchurSystem
 from pyomo_decomp.models import budget, control, estimation, geometric7, rosenbrock
 from pyomo_decomp.subproblems.embedded import EmbeddedSolver
-from pyomo_decomp.subproblems.sweep import Resources
-from pyomo_decomp.workers.pool import Pool
 from tests.independent import kkt_errors
 
 VARIED = {
@@ -41,54 +34,13 @@ def test_structured_models_match_an_independent_solver(module):
     )
 
 
-def system_for(model, blocks):
-    plan = decomp.decompose(model, blocks=blocks)
-    setting = Setting.of(plan._reading, plan._partition, 1e-6)
-    resources = Resources(
-        Pool(1, None, None), None, setting.names, False, np.zeros(len(plan.blocks))
-    )
-    return setting, SchurSystem(
-        setting.problem, setting.partition, plan._reading.scaling, resources
-    )
-
-
-@pytest.mark.parametrize("shared", [2, 30])
-@pytest.mark.parametrize("shift", [-30.0, 0.0, 30.0])
-def test_schur_solve_and_inertia_equal_the_dense_ones(shared, shift):
-    setting, system = system_for(planted.build(5, blocks=6, size=20, shared=shared, bend=1.0)[0], 3)
-    problem, x, random = setting.problem, setting.start, np.random.default_rng(0)
-    n, m = problem.n_variables, problem.n_rows
-    y, right = random.normal(size=m), random.normal(size=n + m)
-    half = np.zeros((n, n))
-    for functions, weights in ((problem.terms, None), (problem.rows, y)):
-        np.add.at(half, functions.hessian_entries, functions.hessian(x, weights))
-    jacobian, diagonal = (
-        problem.rows.jacobian(x).toarray(),
-        np.r_[np.full(n, shift), np.full(m, -1e-3)],
-    )
-    dense = np.block(
-        [[half + half.T - np.diag(half.diagonal()), jacobian.T], [jacobian, np.zeros((m, m))]]
-    ) + np.diag(diagonal)
-    assert system.factor(x, 1.0, y, diagonal) == ((np.linalg.eigvalsh(dense) > 0).sum() == n)
-    assert system.solve(right) == pytest.approx(np.linalg.solve(dense, right), rel=1e-5, abs=1e-6)
-
-
-def test_the_condensed_system_of_a_chain_stays_sparse():
-    _, system = system_for(control.build(400), 50)
-    pattern = system._assemble.pattern
-    assert pattern.nnz < 6 * pattern.shape[0]
-
-
-def test_block_solves_restore_where_newton_is_trapped(monkeypatch):
-    """At the origin the violation of x y = 1 is stationary, and only a block solve gets out."""
-    calls, original = [], restoration.by_block_solves
-    monkeypatch.setattr(restoration, "by_block_solves", lambda *a: calls.append(1) or original(*a))
+def test_a_start_where_the_violation_is_stationary_is_left():
+    """At the origin x y = 1 has no gradient, and the violation is at a saddle point."""
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(3), initialize=0)
     m.a, m.b = pyo.Constraint(expr=m.x[0] * m.x[1] == 1), pyo.Constraint(expr=m.x[2] == m.x[1])
     m.f = pyo.Objective(expr=m.x[0] ** 2 + m.x[2] ** 2)
     result = decomp.solve(m, method="newton", blocks=2)
-    assert calls
     assert (result.status, result.objective) == ("converged", pytest.approx(2))
 
 
@@ -106,7 +58,7 @@ def test_auto_moves_on_after_a_stall_and_never_solves_all_in_one(monkeypatch):
         lambda s, *a: sizes.append(s.subproblem.problem.n_rows) or attempt(s, *a),
     )
     # With its barrier parameter stuck, Newton settles short of the optimum.
-    monkeypatch.setattr(newton._NewtonRun, "_lower_mu", lambda _: False)
+    monkeypatch.setattr(newton, "_LEAST_MU", 0.01)
     result = decomp.solve(geometric7.build())
     assert (result.status, result.method) == ("converged", "alc")
     assert "'newton' was stalled" in result.method_reason
