@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pyomo_decomp.api.decomposition import Decomposition, decompose
     from pyomo_decomp.api.method_comparison import MethodComparison, compare_methods
     from pyomo_decomp.api.options import annotate, decomposed
+    from pyomo_decomp.api.parts import solve_parts
     from pyomo_decomp.api.result import Result
     from pyomo_decomp.api.solve import solve
     from pyomo_decomp.coordinate.record import Round
@@ -32,12 +33,13 @@ __all__ = [
     "ADMM", "ALC", "CSSO", "SDM", "SDMP", "Comparison", "DecompError", "Decomposition", "DirectSDM",
     "DualADMM", "ExteriorPenalty", "HybridSDM", "InteriorPenalty", "MethodComparison", "ModelError",
     "Multiplier", "Newton", "OptionError", "Result", "Round", "Sequential", "Status", "annotate",
-    "compare_methods", "decompose", "decomposed", "solve",
+    "compare_methods", "decompose", "decomposed", "solve", "solve_parts",
 ]  # fmt: skip
 
 _HOMES = (
     "methods.catalogue",
     "api.solve",
+    "api.parts",
     "api.decomposition",
     "api.options",
     "api.method_comparison",

@@ -97,6 +97,8 @@ class Batch:
     ----------
     block
         The block of each variable, then of each row; `BORDER` for those that blocks share.
+    term_block
+        The block of each objective term, if the blocks are the parts of `solve_parts`.
     current, points
         The point that a method is at, and those that the coordinator has asked to keep, by number.
     roles
@@ -108,6 +110,7 @@ class Batch:
     block: Ints
     variables: Nodes
     rows: Nodes
+    term_block: Ints | None = None
     current: Point = field(init=False)
     points: dict[int, Point] = field(default_factory=dict)
     roles: dict[str, Any] = field(default_factory=dict)

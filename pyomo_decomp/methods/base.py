@@ -193,10 +193,13 @@ class Method(ABC):
 
     def begin_on_parts(self, batches: Batches, tol: float) -> Run:
         """For `solve_parts`, where no process has the whole model."""
-        raise OptionError(
-            f"Method '{self}' moves or prices the variables of all blocks together, so it needs "
-            "the whole model in one place. With solve_parts use newton, alc, admm or dual-admm."
-        )
+        raise NotImplementedError
+
+    def reason_against_parts(self) -> str:
+        """Why `begin_on_parts` cannot be used; empty if it can."""
+        if type(self).begin_on_parts is Method.begin_on_parts:
+            return "its subproblems read other blocks' constraints, so it needs the whole model"
+        return ""
 
     def _require_range(self, *options: str, above: float = 0, at_most: float = math.inf) -> None:
         for option in options:

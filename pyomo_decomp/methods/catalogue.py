@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pyomo_decomp.errors import unknown
+from pyomo_decomp.errors import OptionError, unknown
 from pyomo_decomp.methods.base import Method, Setting
 from pyomo_decomp.methods.consensus.admm import ADMM
 from pyomo_decomp.methods.consensus.alc import ALC
@@ -32,6 +32,9 @@ METHODS: dict[str, type[Method]] = {
         ExteriorPenalty,
     )
 }
+_ASKED_FOR = "it was asked for"
+_EXTERNAL = "it needs only block solves, which the external solver can do"
+_SECOND_ORDER = "second derivatives are at hand, so the rounds do not grow with the coupling"
 
 
 class Choice(NamedTuple):
@@ -56,15 +59,29 @@ def resolve(method: object) -> Method | None:
 
 def choose(method: Method | None, setting: Setting, external: bool) -> Choice:
     if method is not None:
-        return Choice([method], "it was asked for")
+        return Choice([method], _ASKED_FOR)
     if external:
         return Choice(
             [ALC(), ALC(form="distributed"), SDMP()],
-            "it needs only block solves, which the external solver can do",
+            _EXTERNAL,
         )
     if not setting.problem.n_rows and not setting.partition.n_links and len(setting.partition) > 1:
         return Choice([SDM(), Newton(), ALC()], "the blocks are uncoupled and have no constraints")
     return Choice(
         [Newton(), ALC(), Newton()],
-        "second derivatives are at hand, so the rounds do not grow with the coupling",
+        _SECOND_ORDER,
     )
+
+
+def choose_for_parts(method: Method | None, external: bool) -> Choice:
+    if method is None:
+        if external:
+            return choose_for_parts(ALC(), external)._replace(reason=_EXTERNAL)
+        fallbacks = [] if ALC().reason_against_parts() else [ALC(), Newton()]
+        return Choice([Newton(), *fallbacks], _SECOND_ORDER)
+    if reason := method.reason_against_parts():
+        raise OptionError(
+            f"solve_parts cannot use method '{method}': {reason}. Use newton, alc, admm or "
+            "dual-admm, or build the whole model and call solve."
+        )
+    return Choice([method], _ASKED_FOR)

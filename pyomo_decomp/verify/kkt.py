@@ -29,6 +29,8 @@ class Check:
     ----------
     point
         The number under which the batches keep it.
+    linked
+        The values of the variables that batches share.
     violation
         The largest violation of a row or bound, in the user's units.
     feasibility, stationarity, complementarity
@@ -41,6 +43,7 @@ class Check:
     """
 
     point: int
+    linked: Floats
     objective: float
     largest_variable: float
     violation: float
@@ -83,7 +86,7 @@ class Solution(Check):
         """A point of which nothing is known."""
         nan, by_variable, by_row = math.nan, np.zeros(len(x)), np.zeros(n_rows)
         errors = math.inf, math.inf, math.inf, None, math.inf
-        return cls(-1, nan, nan, nan, *errors, x, by_variable, by_variable, by_row, by_row)
+        return cls(-1, x, nan, nan, nan, *errors, x, by_variable, by_variable, by_row, by_row)
 
 
 class Checker:
@@ -119,6 +122,7 @@ class Checker:
         )
         return Check(
             point,
+            errors.linked,
             errors.objective,
             errors.largest_variable,
             errors.violation,
@@ -132,7 +136,7 @@ class Checker:
     def objective_only(self) -> Check:
         """For a point that its method knows to be far from optimal."""
         point, objective = self._batches.keep(), self.local.call(LocalCheck.objective)
-        return Check(point, objective, 0.0, 0.0, 0.0, math.inf, 0.0, None, math.inf)
+        return Check(point, np.zeros(0), objective, 0.0, 0.0, 0.0, math.inf, 0.0, None, math.inf)
 
     def first_order(self, thorough: bool = False) -> Errors:
         local = self.local

@@ -29,6 +29,7 @@ class Sums(NamedTuple):
 class Errors(NamedTuple):
     """The dual errors are not yet multiplied by the objective's scale."""
 
+    linked: Floats
     objective: float
     term_sizes: float
     largest_variable: float
@@ -118,6 +119,7 @@ class LocalCheck:
         scaled = conditions.scaled_violation(excess, sums.magnitude, scaling)
         unscaled = conditions.unscaled_violation(excess, sums.magnitude, self._tol)
         return Errors(
+            self._batch.variables.linked(x * self._batch.variables.owned),
             total(float(self._at.terms.sum())),
             total(float(np.abs(self._at.terms).sum())),
             maximum(largest(x)),

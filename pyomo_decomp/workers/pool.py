@@ -127,7 +127,8 @@ class Pool:
             if self._entries[key].sent and not self.failure:
                 by_lane[self._entries[key].lane].append(key)
         # One from each worker at a time, since all together are as large as the model.
-        with suppress(OSError):  # with no room for snapshots, the journals just grow
+        # With no room for a snapshot, or a resident that cannot be pickled, journals just grow.
+        with suppress(OSError, TypeError, AttributeError, pickle.PicklingError):
             spool = Spool() if by_lane else None
             for layer in zip_longest(*by_lane.values()):
                 calls = {key: Call(host.SNAPSHOT, ()) for key in layer if key is not None}
@@ -198,6 +199,11 @@ class Pool:
         )
         return self.failure
 
+    def _note_failure(self, error: BaseException, stateful: bool) -> None:
+        """A stateful resident that says it has failed cannot be replaced."""
+        if stateful and isinstance(error, Stop) and error.status is Status.block_failed:
+            self.failure = error
+
     def _remotely(self, calls: Mapping[int, Call]) -> list[Any]:
         lanes = self._connect()
         self._assign_lanes(calls, len(lanes))
@@ -214,6 +220,7 @@ class Pool:
             sent = [self._with_resident(r) if r.key in arrived else r for r in pending]
             for key, reply in self._exchange(lanes, sent).items():
                 if isinstance(reply[0], Raised):
+                    self._note_failure(reply[0].error, stateful)
                     raise reply[0].error
                 if isinstance(reply[0], Missing):
                     arrived.add(key)

@@ -1,0 +1,158 @@
+"""The result of `solve_parts`, which names parts and keys where `solve`'s names components."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
+
+from pyomo_decomp.algebra.arrays import Floats
+from pyomo_decomp.api.result import Destination, Result, written
+from pyomo_decomp.errors import DecompError
+from pyomo_decomp.parts.assembly import Assembly
+from pyomo_decomp.parts.queries import Extremes
+from pyomo_decomp.report import document
+from pyomo_decomp.report.findings import LISTED, Offender, Offenders, largest_first
+from pyomo_decomp.report.tables import Table, counted
+
+_MAX_ROWS = 20
+_RECORDS = "worst_constraints", "worst_shared_variables", "history"
+
+
+class PartOutline(NamedTuple):
+    """`n_variables` leaves out the linked ones, whose `keys` it gives."""
+
+    name: str
+    part: Hashable
+    n_variables: int
+    n_constraints: int
+    keys: list[Hashable]
+
+
+@dataclass(frozen=True)
+class _Counts:
+    """What the summary and the plots read of a partition."""
+
+    names: Sequence[str]
+    shared: Sequence[Hashable]
+    coupling: Sequence[Any]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+@dataclass(frozen=True, repr=False)
+class Outline:
+    """In place of a `Decomposition`: the parts by their sizes, and the keys."""
+
+    blocks: Sequence[PartOutline]
+    shared_variables: Sequence[Hashable]
+    coupling_constraints: Sequence[Any] = ()
+    reason: str = "The parts were given."
+
+    @classmethod
+    def of(cls, assembly: Assembly) -> "Outline":
+        blocks = [
+            PartOutline(str(label), label, s.n_interior, s.n_rows, [link.key for link in s.links])
+            for label, s in zip(assembly.labels, assembly.summaries, strict=True)
+        ]
+        return cls(blocks, list(assembly.linking.number))
+
+    @property
+    def headline(self) -> str:
+        parts, links = len(self.blocks), len(self.shared_variables)
+        return f"{counted(parts, 'part')}, {counted(links, 'linked variable')}"
+
+    @property
+    def _partition(self) -> "_Counts":
+        return _Counts([part.name for part in self.blocks], self.shared_variables, ())
+
+    def table(self) -> Table:
+        rows = [
+            (part.name, part.n_variables, part.n_constraints, len(part.keys))
+            for part in self.blocks[:_MAX_ROWS]
+        ]
+        header = "part", "own variables", "constraints", "links"
+        return Table(self.headline, header, rows, _and_more(len(self.blocks)))
+
+    def __str__(self) -> str:
+        return str(self.table())
+
+    def __repr__(self) -> str:
+        return f"<Outline: {self.headline}>"
+
+
+class PartOffenders(Offenders):
+    """Asks the workers for names. With no `extremes` there is no one left to ask."""
+
+    single_block = False
+    if_not_converged = "Nothing was collected; result.linked holds the best point's values."
+
+    def __init__(
+        self, assembly: Assembly | None, extremes: Extremes | None, mismatch: Floats | None
+    ) -> None:
+        self.constraints, self.shared_variables = [], []
+        if assembly is None or extremes is None:
+            return
+        self._assembly, self._extremes = assembly, extremes
+        self._keys = {number: key for key, number in reversed(assembly.linking.number.items())}
+        worst = sorted(extremes.rows, reverse=True)[:LISTED]
+        self.constraints = [self.row(number, amount) for amount, number in worst]
+        amounts = extremes.imbalance if mismatch is None else mismatch
+        self.shared_variables = [self.variable(i, amounts[i]) for i in largest_first(amounts)]
+
+    def _in_part(self, name: str, part: int, amount: float) -> Offender:
+        return Offender(name, f"part {self._assembly.labels[part]!r}", float(amount))
+
+    def row(self, number: int, amount: float) -> Offender:
+        return self._in_part(*self._assembly.row(number), amount)
+
+    def variable(self, number: int, amount: float) -> Offender:
+        if number in self._keys:
+            owner = int(self._assembly.linking.owner[number])
+            return self._in_part(str(self._keys[number]), owner, amount)
+        return self._in_part(*self._assembly.variable(number), amount)
+
+    def largest_variable(self) -> Offender:
+        amount, number = max(self._extremes.variables)
+        return self.variable(number, amount)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PartsResult(Result):
+    """`linked` has the linked variables' values by key, and `collected` is by part."""
+
+    decomposition: Outline  # type: ignore[assignment]
+    linked: dict[Hashable, float] = field(default_factory=dict)
+    collected: dict[Hashable, Any] = field(default_factory=dict)
+
+    def load(self) -> None:
+        raise DecompError(
+            "The parts' models stayed on their workers, so there is no model to load into. Pass "
+            "collect= to solve_parts, and read result.collected and result.linked."
+        )
+
+    def to_json(self, path: Destination = None) -> str:
+        """The result, the parts and the linked variables' values as versioned JSON."""
+        outline = self.decomposition
+        parts = [
+            {
+                "name": part.name,
+                "n_variables": part.n_variables,
+                "n_constraints": part.n_constraints,
+                "keys": list(map(str, part.keys)),
+            }
+            for part in outline.blocks
+        ]
+        content = {
+            **{key: getattr(self, key) for key in document._SCALARS},
+            **{key: [record._asdict() for record in getattr(self, key)] for key in _RECORDS},
+            "comparison": self.comparison and asdict(self.comparison),
+            "linked": {str(key): value for key, value in self.linked.items()},
+            "parts": parts,
+        }
+        return written(document.dumps(document.stamped("parts result", content)), path)
+
+
+def _and_more(count: int) -> str:
+    return (
+        f"... and {count - _MAX_ROWS:,} more; the JSON lists them all." if count > _MAX_ROWS else ""
+    )

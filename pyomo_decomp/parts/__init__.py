@@ -1,0 +1,1 @@
+"""Models that are built part by part, each on the worker that keeps it."""

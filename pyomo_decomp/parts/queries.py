@@ -1,0 +1,51 @@
+"""What the coordinator asks of the parts' batches, apart from the solve itself."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_decomp.algebra.arrays import Floats, Ints
+from pyomo_decomp.batches.batch import Batch
+from pyomo_decomp.batches.reductions import Norms, listed
+from pyomo_decomp.verify.local_check import LocalCheck
+
+_LISTED = 5
+
+
+class Extremes(NamedTuple):
+    """(Magnitude, number) of the most violated rows and the largest variables; links' imbalance."""
+
+    rows: list[tuple[float, int]]
+    variables: list[tuple[float, int]]
+    imbalance: Floats
+
+
+def objective_slope(batch: Batch, side: float) -> Norms:
+    """In scaled variables: at the current point, or with a `side` of 1 or -1 at one near it."""
+    problem, x = batch.problem, batch.current.at.x
+    move = (3 + np.cos(batch.variables.number)) / 8 * batch.scaling.sizes(x)
+    moved = x + side * np.minimum(move, (problem.upper - problem.lower) / 4)
+    gradient = problem.terms.gradient(np.where(moved == problem.clip(moved), moved, x))
+    finite = np.nan_to_num(gradient, posinf=0, neginf=0)
+    return batch.variables.norms(finite / batch.scaling.variables)
+
+
+def scale_objective(batch: Batch, factor: float) -> None:
+    batch.scaling = replace(batch.scaling, objective=factor)
+
+
+def extremes(batch: Batch) -> Extremes:
+    """At the point that was checked last."""
+    point = batch.roles[LocalCheck.__name__].vectors()
+
+    def largest(values: Floats, number: Ints) -> list[tuple[float, int]]:
+        sizes = np.nan_to_num(np.abs(values), nan=np.inf, posinf=np.inf)
+        chosen = np.argpartition(-sizes, np.arange(min(_LISTED, len(sizes))))[:_LISTED]
+        return [(float(sizes[i]), int(number[i])) for i in chosen if sizes[i] > 0]
+
+    return Extremes(
+        listed(largest(point.excess, batch.rows.number)),
+        listed(largest(point.x, batch.variables.number)),
+        batch.variables.linked(point.imbalance * batch.variables.owned),
+    )
