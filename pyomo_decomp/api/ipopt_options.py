@@ -31,7 +31,9 @@ _ACCEPTABLE_TOLERANCES = "acceptable_tol", *(f"acceptable_{name}" for name in _P
 _ACCEPTABLE_TOL = 1e-6
 _LOOSEST_ACCEPTABLE = 1e-2
 # Ipopt's options that are options of `Newton`.
-_NEWTON = {"mu_init": "mu"}
+_NEWTON = {"mu_init": "mu", "bound_push": "bound_push"}
+# Ipopt allows more, but ours is also a fraction of the gap between two bounds.
+_MAX_PUSH = 0.5
 _MAPPED = frozenset(
     (
         *(*NAMES, *_PARTIAL_TOLERANCES, *_ACCEPTABLE_TOLERANCES, *_NEWTON, "acceptable_iter"),
@@ -105,7 +107,7 @@ def translate(model: Any, layers: Iterable[Mapping[str, Any]]) -> Translation:
         acceptable_tol=_take_acceptable_tol(given),
         objective_scale=_take_objective_scale(given),
         warm_start={"yes": True, "no": False}.get(given.pop("warm_start_init_point", None)),
-        newton={_NEWTON[name]: value for name, value in for_newton.items()},
+        newton=_newton_options(for_newton),
     )
     rest = {name: value for name, value in given.items() if value not in _ALWAYS_SO.get(name, ())}
     passed = {name: value for name, value in rest.items() if _passes(name, value, options.solver)}
@@ -176,6 +178,13 @@ def _read_option_file(path: Any) -> list[tuple[str, str]]:
     if len(words) % 2:
         raise OptionError(f"Each line of option file '{path}' must hold a name and a value.")
     return list(zip(words[::2], words[1::2], strict=True))
+
+
+def _newton_options(given: Mapping[str, float]) -> dict[str, float]:
+    options = {_NEWTON[name]: value for name, value in given.items()}
+    if "bound_push" in options:
+        options["bound_push"] = min(options["bound_push"], _MAX_PUSH)
+    return options
 
 
 def _take_acceptable_tol(given: dict[str, Any]) -> float:
