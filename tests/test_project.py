@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from importlib.util import resolve_name
 from pathlib import Path
 
 import networkx as nx
@@ -81,28 +82,39 @@ def test_architecture_page_matches_the_tree():
 
 def test_no_logic_in_a_folders_init():
     for path in (ROOT / "pyomo_decomp").glob("*/**/__init__.py"):
-        body = ast.parse(path.read_text(encoding="utf-8")).body
-        assert [node for node in body[1:] if not isinstance(node, ast.ImportFrom)] == [], path
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        assert ast.get_docstring(tree), path
+        assert [node for node in tree.body[1:] if not isinstance(node, ast.ImportFrom)] == [], path
+
+
+def imported_by(path):
+    """The names of ours that a file imports, however it spells the import."""
+    package = ".".join(path.parent.relative_to(ROOT).parts)
+    names = []
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            source = resolve_name("." * node.level + (node.module or ""), package)
+            names += [source, *(f"{source}.{alias.name}" for alias in node.names)]
+    return [name for name in names if name.startswith("pyomo_decomp.")]
 
 
 def test_imports_run_one_way():
     graph = nx.DiGraph()
     for path in (ROOT / "pyomo_decomp").rglob("*.py"):
         module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("pyomo_decomp"):
-                graph.add_edges_from(
-                    (module, f"{node.module}.{alias.name}") for alias in node.names
-                )
-                if node.module != "pyomo_decomp":
-                    graph.add_edge(module, node.module)
+        graph.add_edges_from((module, name) for name in imported_by(path))
     assert nx.is_directed_acyclic_graph(graph)
     order = layers()
 
-    def rank(module):
-        return order.index(module.split(".")[1])
+    def rank(module, other):
+        """By the top folder, unless both modules lie in listed folders below it."""
+        nested, other_nested = ("/".join(name.split(".")[1:3]) for name in (module, other))
+        both = nested in order and other_nested in order
+        return order.index(nested if both else module.split(".")[1])
 
-    assert [(user, used) for user, used in graph.edges if rank(user) < rank(used)] == []
+    assert [(user, used) for user, used in graph.edges if rank(user, used) < rank(used, user)] == []
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
@@ -143,3 +155,22 @@ def test_installs_and_runs_outside_the_checkout(tmp_path, source):
         text=True,
     )
     assert done.stdout.count("converged") == 8, done.stderr
+    if source == "wheel":
+        check_pyomos_own_command(tmp_path, site)
+
+
+def check_pyomos_own_command(folder, site):
+    """It finds the solver through the installed entry point: the model imports Pyomo alone."""
+    (folder / "toy.py").write_text(
+        "import pyomo.environ as pyo\n"
+        "model = pyo.ConcreteModel()\n"
+        "model.x = pyo.Var(initialize=1)\n"
+        "model.cost = pyo.Objective(expr=(model.x - 2) ** 2 + 1)\n"
+    )
+    done = python(
+        *(Path(sys.executable).with_name("pyomo"), "solve", "--solver=decomp", "toy.py"),
+        "--solver-options=max_iter=50 tol=1e-8",
+        cwd=folder,
+        env={**os.environ, "PYTHONPATH": str(site)},
+    )
+    assert "Function Value: 1.0" in done.stdout, done.stdout + done.stderr
