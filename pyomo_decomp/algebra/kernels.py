@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats, Ints
-from pyomo_decomp.algebra.callbacks import callback
+from pyomo_decomp.algebra.callbacks import INTERRUPTION, callback
 from pyomo_decomp.algebra.shapes import ARITHMETIC, INTRINSICS, Operations, Shape
 
 # Takes variables and constants, an element per column; gives an output per row.
@@ -156,7 +156,12 @@ def bound(function: ca.Function, inputs: Arrays, outputs: Arrays) -> tuple[Any, 
         buffer.set_arg(function.index_in(name), array.data)
     for name, array in outputs.items():
         buffer.set_res(function.index_out(name), array.data)
-    return buffer, call
+
+    def run() -> None:
+        call()
+        INTERRUPTION.raise_pending()
+
+    return buffer, run
 
 
 def _by_casadi(function: ca.Function, count: int) -> Evaluator:

@@ -75,6 +75,15 @@ class Shape:
 LINEAR = Shape((0,), 1, 0)
 
 
+def arity(token: Token) -> int:
+    """The number of operands that follow `token`."""
+    if isinstance(token, tuple):
+        return token[1]
+    if isinstance(token, int) or token == CONSTANT:
+        return 0
+    return 2 if token in _BINARY else 1
+
+
 def traced(formula: Callable[..., Any]) -> Shape:
     """The shape of plain arithmetic on a function's arguments, as in a method's penalty term.
 

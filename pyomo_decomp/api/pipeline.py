@@ -13,7 +13,7 @@ from pyomo_decomp.api.cache import cache_for
 from pyomo_decomp.api.decomposition import Decomposition, analyse
 from pyomo_decomp.api.options import Options
 from pyomo_decomp.api.result import Result
-from pyomo_decomp.api.resuming import stored_decomposition, stored_origin
+from pyomo_decomp.api.resuming import stored_decomposition, stored_origin, stored_reading
 from pyomo_decomp.batches.cutting import batch_of_block, cut
 from pyomo_decomp.batches.group import Batches
 from pyomo_decomp.coordinate.checkpoint import Checkpoint
@@ -87,7 +87,8 @@ class _Solve:
         checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
         pool.warm_up(EmbeddedSolver, ElasticBarrier, LocalCheck)
         with timed(timing, "read"):
-            reading = self._reading = options.tuning.scaled(read_model(self._model))
+            reading = stored_reading(read_model(self._model), checkpoint)
+            reading = self._reading = options.tuning.scaled(reading)
         if reading.problem.calls:
             logger.info("The model has external functions, so it is solved in this thread")
             pool.stay_here()

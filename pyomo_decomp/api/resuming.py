@@ -1,5 +1,6 @@
 """What a resumed solve takes from its checkpoint before any method runs."""
 
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -9,11 +10,25 @@ import numpy as np
 from pyomo_decomp.algebra.arrays import Floats
 from pyomo_decomp.api.decomposition import Decomposition
 from pyomo_decomp.coordinate.checkpoint import Checkpoint
-from pyomo_decomp.read.model import Reading
+from pyomo_decomp.errors import ModelError
+from pyomo_decomp.read.model import Reading, read_model
 from pyomo_decomp.structure.detection import Analysis
 from pyomo_decomp.structure.detectors import numbered
 from pyomo_decomp.structure.incidence import Incidence
 from pyomo_decomp.structure.partition import complete
+
+
+def stored_reading(reading: Reading, checkpoint: Checkpoint | None) -> Reading:
+    """The model as the first release read it, if that is what the checkpoint was made for."""
+    if not (checkpoint and checkpoint.resumes):
+        return reading
+    stored = str(checkpoint.stored("model"))
+    if stored != reading.problem.fingerprint:
+        with suppress(ModelError):
+            released = read_model(reading.model, as_released=True)
+            if stored == released.problem.fingerprint:
+                return released
+    return reading
 
 
 def stored_decomposition(

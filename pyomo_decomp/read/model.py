@@ -3,29 +3,27 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import count, repeat
 from typing import Any
 
 import numpy as np
-from pyomo.common.errors import PyomoException
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base import Constraint, Objective, Param, Suffix
 from pyomo.core.base.suffix import SuffixFinder
-from pyomo.core.expr import EqualityExpression, InequalityExpression, is_potentially_variable
 
 from pyomo_decomp.algebra.arrays import Floats, Mask
 from pyomo_decomp.algebra.functions import Functions
+from pyomo_decomp.algebra.intervals import lifted_bounds
+from pyomo_decomp.algebra.lifting import Lifting
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.errors import ModelError
-from pyomo_decomp.read.expressions import Collector, Unreadable, number
-from pyomo_decomp.read.refusals import require_algebraic, require_continuous
+from pyomo_decomp.read.assembly import Algebra, UnreadableFunction, read_algebra
+from pyomo_decomp.read.calls import ExternalFunctions
+from pyomo_decomp.read.limits import read_bodies, read_variables, warn_if_fixed_outside_bounds
+from pyomo_decomp.read.nodes import Unreadable, number
+from pyomo_decomp.read.refusals import refuse, require_algebraic, require_continuous
+from pyomo_decomp.read.stand_ins import StandIn
 from pyomo_decomp.read.start import undefined, usable_start
-
-# Ipopt treats a bound beyond this as absent.
-_INFINITE = 1e19
-# The lower bound of lhs - rhs.
-_TWO_SIDED = {EqualityExpression: 0.0, InequalityExpression: -np.inf}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +40,7 @@ class Reading:
         The model's values, moved only as far as bounds and undefined functions demand.
     scaling
         The factors in the model's `scaling_factor` suffixes.
-    n_lifted
+    lifting
         The last `n_lifted` columns and rows are long sums and their definitions, which users
         never see. Their entries in `variables` and `constraints` are `StandIn`s.
     """
@@ -55,7 +53,11 @@ class Reading:
     constant: float
     start: Floats
     scaling: Scaling
-    n_lifted: int = 0
+    lifting: Lifting
+
+    @property
+    def n_lifted(self) -> int:
+        return self.lifting.count
 
     @property
     def user_variables(self) -> list[Any]:
@@ -69,46 +71,51 @@ class Reading:
         return self.sense * (minimised + self.constant) + 0.0
 
 
-def read_model(model: Any) -> Reading:
-    """Read the active part of `model`, changing nothing; raise `ModelError` if it is unusable."""
+def read_model(model: Any, *, lift: bool = False, as_released: bool = False) -> Reading:
+    """Read the active part of `model`, changing nothing; raise `ModelError` if it is unusable.
+
+    With `lift`, each long sum inside a non-linear function gets a column and a row. With
+    `as_released`, the problem is the one that checkpoints of the first release were made for:
+    nothing is lifted, and terms that the data switch off stay.
+    """
     require_algebraic(model)
     with PauseGC(), _empty_params_kept(model):
         objective = _only_objective(model)
         constraints = _once(model.component_data_objects(Constraint, active=True))
-        variables: list[Any] = []
-        columns: dict[int, int] = {}
-        terms, rows = Collector(variables, columns), Collector(variables, columns)
-        sense, constant, term_index = 1, 0.0, count()
-        if objective is not None:
-            sense = int(objective.sense)
-            try:
-                constant = terms.add(objective.expr, term_index.__next__, sense)
-            except Unreadable as error:
-                raise ModelError(f"Objective '{objective.name}' {error}.") from None
-        offset, row_lower, row_upper = _read_rows(constraints, rows)
-        require_continuous(variables)
-        given, lower, upper = _read_variables(variables)
-        problem = Problem(
-            terms.finish(np.zeros(next(term_index))),
-            rows.finish(offset),
-            *_checked_bounds("Variable", variables, lower, upper),
-            *_checked_bounds("Constraint", constraints, row_lower, row_upper),
-        )
-    owners = (
-        ("Objective", [objective] * len(problem.terms), problem.terms),
-        ("Constraint", constraints, problem.rows),
+        fixed: list[Any] = []
+        bodies = read_bodies(objective, constraints, fixed)
+        try:
+            algebra = read_algebra(bodies, lift, as_released)
+        except UnreadableFunction as error:
+            owner = [objective, *constraints][error.function]
+            raise ModelError(f"{_title(owner)} {error.reason}.") from None
+        require_continuous(algebra.variables)
+        given, lower, upper = read_variables(algebra.variables)
+    if not as_released:
+        warn_if_fixed_outside_bounds([*fixed, *algebra.fixed])
+
+    lifting = Lifting(algebra.terms, algebra.rows, len(algebra.sums))
+    if lifting.count:
+        lower, upper = lifted_bounds(lifting, lower, upper)
+    zeros = np.zeros(lifting.count)
+    problem = Problem(
+        algebra.terms,
+        algebra.rows,
+        lower,
+        upper,
+        np.append(np.where(algebra.unlimited, -np.inf, bodies.lower[1:]), zeros),
+        np.append(np.where(algebra.unlimited, np.inf, bodies.upper[1:]), zeros),
     )
-    bad_data = "holds NaN or infinite data. Check the Params and fixed variables that it uses"
-    _refuse("Objective", [objective], ~np.isfinite([constant]), bad_data)
-    for kind, components, functions in owners:
-        _refuse(kind, components, _with_bad_data(functions), bad_data)
-    _require_working_calls(problem)
-    start = usable_start(problem, given)
-    for kind, components, functions in owners:
-        remedy = "is undefined at the start and near it. Give its variables values where it is not"
-        _refuse(kind, components, undefined(functions, start), remedy)
-    scaling = _user_scaling(model, objective, constraints, variables)
-    return Reading(model, problem, variables, constraints, sense, constant, start, scaling)
+    variables, rows = _with_stand_ins(algebra, objective, constraints)
+    _require_finite_data(problem, algebra.constant, objective, rows)
+    start = _start(problem, np.append(given, zeros), lifting, objective, rows)
+    scaling = _user_scaling(model, objective, constraints, algebra.variables)
+    if lifting.count:
+        scaling = _with_lifted_scales(scaling, lifting, start)
+    sense = 1 if objective is None else int(objective.sense)
+    return Reading(
+        model, problem, variables, rows, sense, algebra.constant, start, scaling, lifting
+    )
 
 
 def unread(model: Any) -> Reading:
@@ -116,7 +123,8 @@ def unread(model: Any) -> Reading:
     nothing = np.empty(0)
     none = Functions((), nothing, 0)
     problem = Problem(none, none, nothing, nothing, nothing, nothing)
-    return Reading(model, problem, [], [], 1, 0.0, nothing, Scaling(1.0, nothing, nothing))
+    scaling = Scaling(1.0, nothing, nothing)
+    return Reading(model, problem, [], [], 1, 0.0, nothing, scaling, Lifting(none, none, 0))
 
 
 @contextmanager
@@ -147,71 +155,38 @@ def _only_objective(model: Any) -> Any:
     return objectives[0] if objectives else None
 
 
-def _read_rows(constraints: list[Any], rows: Collector) -> Floats:
-    table: list[float] = []
-    for index, constraint in enumerate(constraints):
-        try:
-            relation, row = constraint.expr, repeat(index).__next__
-            if relation.__class__ in _TWO_SIDED and all(
-                map(is_potentially_variable, relation.args)
-            ):
-                # What Pyomo would give, without the cost of building lhs - rhs.
-                offset = rows.add(relation.args[0], row) + rows.add(relation.args[1], row, -1.0)
-                table += offset, _TWO_SIDED[relation.__class__], 0.0
-                continue
-            lower, body, upper = constraint.to_bounded_expression()
-            table += (
-                rows.add(body, row),
-                -np.inf if lower is None else lower if lower.__class__ is int else number(lower),
-                np.inf if upper is None else upper if upper.__class__ is int else number(upper),
-            )
-        except Unreadable as error:
-            raise ModelError(f"Constraint '{constraint.name}' {error}.") from None
-        except (PyomoException, ValueError) as error:
-            raise ModelError(
-                f"Constraint '{constraint.name}' cannot be read: {error} If it is ranged and has "
-                "a variable in a bound, write it as two constraints."
-            ) from None
-    return np.array(table, float).reshape(-1, 3).T.copy()
+def _title(owner: Any) -> str:
+    """How a message begins that is about the objective or a row."""
+    component = owner.source if isinstance(owner, StandIn) else owner
+    kind = "Objective" if component.ctype is Objective else "Constraint"
+    return f"{kind} '{owner.name}'"
 
 
-def _read_variables(variables: list[Any]) -> Floats:
-    table: list[float] = []
-    for variable in variables:
-        try:
-            lower, upper = variable.bounds
-        except (ArithmeticError, TypeError, ValueError) as error:
-            raise ModelError(
-                f"Variable '{variable.name}' has a bound with no usable value: {error} "
-                "Give the bound, and any Param in it, a number."
-            ) from None
-        table += (
-            variable.value or 0.0,
-            -np.inf if lower is None else lower,
-            np.inf if upper is None else upper,
-        )
-    columns = np.array(table, float).reshape(-1, 3).T.copy()
-    reason = "starts at NaN or infinity. Give it a finite value, or None"
-    _refuse("Variable", variables, ~np.isfinite(columns[0]), reason)
-    return columns
+def _with_stand_ins(
+    algebra: Algebra, objective: Any, constraints: list[Any]
+) -> tuple[list[Any], list[Any]]:
+    """What stands behind each column and each row."""
+    sources = [constraints[function - 1] if function else objective for function in algebra.sources]
+    sums = [StandIn(source, "long_sum", i) for i, source in enumerate(sources)]
+    definitions = [StandIn(source, "long_sum_definition", i) for i, source in enumerate(sources)]
+    return algebra.variables + sums, constraints + definitions
 
 
-def _checked_bounds(
-    kind: str, components: list[Any], lower: Floats, upper: Floats
-) -> tuple[Floats, Floats]:
-    unusable = ~(lower < np.inf) | ~(upper > -np.inf)
-    _refuse(kind, components, unusable, "has a NaN or unreachable bound. Check its data")
-    for i in np.flatnonzero(lower > upper):
-        raise ModelError(
-            f"{kind} '{components[i].name}' has crossed bounds: its lower bound {lower[i]:.12g} "
-            f"is above its upper bound {upper[i]:.12g}. Correct one of them."
-        )
-    return np.where(lower > -_INFINITE, lower, -np.inf), np.where(upper < _INFINITE, upper, np.inf)
+def _refuse_functions(
+    objective: Any, rows: list[Any], faulty_terms: Mask, faulty_rows: Mask, reason: str
+) -> None:
+    if faulty_terms.any():
+        raise ModelError(f"{_title(objective)} {reason}.")
+    if faulty_rows.any():
+        raise ModelError(f"{_title(rows[int(faulty_rows.argmax())])} {reason}.")
 
 
-def _refuse(kind: str, components: list[Any], faulty: Mask, reason: str) -> None:
-    if faulty.any():
-        raise ModelError(f"{kind} '{components[int(faulty.argmax())].name}' {reason}.")
+def _require_finite_data(
+    problem: Problem, constant: float, objective: Any, rows: list[Any]
+) -> None:
+    terms = np.append(_with_bad_data(problem.terms), not np.isfinite(constant))
+    reason = "holds NaN or infinite data. Check the Params and fixed variables that it uses"
+    _refuse_functions(objective, rows, terms, _with_bad_data(problem.rows), reason)
 
 
 def _with_bad_data(functions: Functions) -> Mask:
@@ -221,19 +196,27 @@ def _with_bad_data(functions: Functions) -> Mask:
     return bad
 
 
-def _require_working_calls(problem: Problem) -> None:
-    """Call each external function once from Python, where its failure can be explained."""
-    for external in dict.fromkeys(problem.calls):
-        try:
-            external.derivative(np.ones(external.layout.count(None)), 0)
-        except (OSError, NameError, TypeError, AttributeError, KeyError) as error:
-            raise ModelError(
-                f"ExternalFunction '{external.component.name}' cannot be called: {error!r}. "
-                "Check its library or callback, and the arguments that the model gives it."
-            ) from error
-        except RuntimeError:
-            # A library may reject this trial point and accept the model's own.
-            continue
+def _start(
+    problem: Problem, given: Floats, lifting: Lifting, objective: Any, rows: list[Any]
+) -> Floats:
+    """A usable start; or else an error that names the function with none."""
+    externals = ExternalFunctions(problem)
+    start, usable = usable_start(problem, given, lifting, externals.are_broken)
+    externals.require_working(start, usable)
+    if not usable:
+        reason = "is undefined at the start and near it. Give its variables values where it is not"
+        faulty = undefined(problem.terms, start), undefined(problem.rows, start)
+        _refuse_functions(objective, rows, *faulty, reason)
+    return start
+
+
+def _with_lifted_scales(scaling: Scaling, lifting: Lifting, start: Floats) -> Scaling:
+    """A small sum, such as a variance, and the row that defines it are scaled by its size."""
+    sizes = lifting.magnitudes(start)
+    factors = 1 / np.where((sizes > 0) & (sizes < 1), sizes, 1.0)
+    return Scaling(
+        scaling.objective, np.append(scaling.rows, factors), np.append(scaling.variables, factors)
+    )
 
 
 def _user_scaling(
@@ -253,7 +236,7 @@ def _user_scaling(
     def factors(kind: str, components: list[Any]) -> Floats:
         found = np.abs(np.fromiter(map(factor, components), float))
         reason = "has a scaling_factor that is zero or not a finite number. Give it a positive one"
-        _refuse(kind, components, ~np.isfinite(found) | (found == 0), reason)
+        refuse(kind, components, ~np.isfinite(found) | (found == 0), reason)
         return found
 
     objective_factor = 1.0 if objective is None else float(factors("Objective", [objective])[0])

@@ -4,6 +4,7 @@ from typing import Any
 
 from pyomo.core.base.block import Block, BlockData
 
+from pyomo_decomp.algebra.arrays import Mask
 from pyomo_decomp.errors import ModelError
 
 _GDP = "Apply TransformationFactory('gdp.bigm'), then fix the binary variables"
@@ -21,6 +22,12 @@ _REMEDIES = {
     "Arc": "Apply TransformationFactory('network.expand_arcs') first",
     "ExternalGreyBoxBlock": "Write it as constraints or as an ExternalFunction",
 }
+
+
+def refuse(kind: str, components: list[Any], faulty: Mask, reason: str) -> None:
+    """Raise `ModelError` for the first of the `faulty` components."""
+    if faulty.any():
+        raise ModelError(f"{kind} '{components[int(faulty.argmax())].name}' {reason}.")
 
 
 def require_algebraic(model: Any) -> None:

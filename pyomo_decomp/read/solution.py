@@ -10,12 +10,13 @@ from pyomo.opt import SolutionStatus, check_optimal_termination
 
 from pyomo_decomp.algebra.arrays import Floats
 from pyomo_decomp.read.model import Reading
+from pyomo_decomp.read.stand_ins import StandIn
 
 
 def load_solution(reading: Reading, x: Floats, multipliers: Floats, reduced_cost: Floats) -> None:
     """Set the variables' values, and fill the model's import suffixes."""
     StaleFlagManager.mark_all_as_stale()
-    for variable, value in zip(reading.variables, x.tolist(), strict=True):
+    for variable, value in zip(reading.user_variables, x.tolist(), strict=False):
         if not variable.fixed:  # by the user, since the solve
             variable.set_value(value, skip_validation=True)
     StaleFlagManager.mark_all_as_stale(delayed=True)
@@ -34,13 +35,15 @@ def attach_solution(
     )
     entries = {}
     for table, components in (
-        (solution.variable, reading.variables),
+        (solution.variable, reading.user_variables),
         (solution.constraint, reading.constraints),
     ):
         for component in components:
+            if isinstance(component, StandIn):
+                continue
             symbols.addSymbol(component, component.name)
             entries[id(component)] = table.setdefault(component.name, {})
-    for variable, value in zip(reading.variables, x.tolist(), strict=True):
+    for variable, value in zip(reading.user_variables, x.tolist(), strict=False):
         entries[id(variable)]["Value"] = value
     for suffix, values in _imports(reading, multipliers, reduced_cost):
         for component, value in values:
@@ -62,4 +65,5 @@ def _imports(
         suffix = reading.model.component(name)
         if isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled():
             signed = (reading.sense * values + 0.0).tolist()
-            yield suffix, [(components[i], signed[i]) for i in np.flatnonzero(defined)]
+            pairs = ((components[i], signed[i]) for i in np.flatnonzero(defined).tolist())
+            yield suffix, [pair for pair in pairs if not isinstance(pair[0], StandIn)]

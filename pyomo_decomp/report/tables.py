@@ -132,13 +132,14 @@ def _candidates_table(structure: Structure) -> Table:
             c.shared_variables,
             c.coupling_constraints,
             brief(100 * c.largest_share),
+            brief(c.relative_time),
             brief(c.cost),
             c.objection,
         )
         for c in structure.candidates
     ]
     objection = "objection" if any(c.objection for c in structure.candidates) else ""
-    header = "candidate", "blocks", "shared", "coupling", "largest %", "cost", objection
+    header = "candidate", "blocks", "shared", "coupling", "largest %", "time", "cost", objection
     return Table("Candidates, best first", header, rows, structure.reason)
 
 

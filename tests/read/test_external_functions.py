@@ -1,3 +1,5 @@
+import itertools
+import math
 import shutil
 import subprocess
 from pathlib import Path
@@ -74,3 +76,71 @@ def test_compiled_library(tmp_path, external):
     result = decomp.solve(model, solver=pounce() if external else None, blocks=2)
     assert result.converged, result.message
     assert values(model) == expected_values()
+
+
+@pytest.mark.parametrize("method", ["newton", "alc"])
+def test_callback_is_called_only_within_bounds(method):
+    seen, model = [], chain()
+    model.g = pyo.ExternalFunction(lambda a, b: seen.append((a, b)) or a**1.5 + b**2.5)
+    model.y, model.z = pyo.Var(bounds=(0, None), initialize=0), pyo.Var(bounds=(2, 3))
+    model.f.expr += model.g(model.y, 3 - model.z) + model.y - model.z
+    assert decomp.solve(model, method=method, blocks=2, compare=True).converged
+    assert (model.y.value, model.z.value) == pytest.approx((0, 3), abs=1e-5)
+    assert all(a >= 0 and 0 <= b <= 1 for a, b in seen)
+
+
+def test_callback_gets_its_constant_arguments_unchanged():
+    seen, model, table = set(), chain(), {2: 3.0}
+
+    def miss(x, key, scale, flag, source, nothing):
+        seen.add((repr(key), scale, repr(flag), source is table, nothing))
+        return scale * (x - source[key]) ** 2
+
+    model.g, model.y = pyo.ExternalFunction(miss), pyo.Var()
+    model.scale = pyo.Param(initialize=0.25, mutable=True)
+    model.f.expr += model.g(model.y, 2, model.scale, True, table, None)
+    assert decomp.solve(model).converged
+    assert (model.y.value, seen) == (pytest.approx(3), {("2", 0.25, "True", True, None)})
+
+
+def test_callback_that_raises_at_a_trial_point_shortens_the_step():
+    refused, model = [], pyo.ConcreteModel()
+
+    def hyperbola(x):
+        if x < -3:
+            refused.append(x)
+            raise LookupError("outside the table")
+        return math.hypot(1, x)
+
+    model.g, model.x = pyo.ExternalFunction(hyperbola), pyo.Var(initialize=2)
+    model.f = pyo.Objective(expr=model.g(model.x))
+    assert decomp.solve(model).objective == pytest.approx(1)
+    assert refused
+
+
+@pytest.mark.parametrize(
+    ("callbacks", "expected"),
+    [
+        ((lambda x: {}["phase"],), r"it raised KeyError\('phase'\)"),
+        ((lambda x: math.log(-1 - x),), "it raised ValueError"),
+        ((lambda x: (-1 - x) ** 0.5,), "not a real number"),
+        ((lambda x: None,), "returned None"),
+        ((lambda x: x, lambda *_: [1.0], lambda a, _: a[5]), "its Hessian raised IndexError"),
+    ],
+)
+def test_callback_that_fails_at_the_start_is_named(callbacks, expected):
+    with pytest.raises(decomp.ModelError, match=f"'function' cannot be called.*{expected}"):
+        decomp.solve(with_function(pyo.ExternalFunction(*callbacks)))
+
+
+@pytest.mark.parametrize("method", ["newton", "alc"])
+def test_ctrl_c_inside_a_callback_interrupts(method):
+    calls = itertools.count()
+
+    def cube(x):
+        if next(calls) == 60:
+            raise KeyboardInterrupt
+        return x**3
+
+    result = decomp.solve(with_function(pyo.ExternalFunction(cube)), method=method, blocks=2)
+    assert result.status == "interrupted"

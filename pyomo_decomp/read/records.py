@@ -1,0 +1,101 @@
+"""Where the walkers write the elements that they find, in any order."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_decomp.algebra.arrays import Floats, Ints
+from pyomo_decomp.algebra.functions import Group
+from pyomo_decomp.algebra.shapes import LINEAR, Shape, Token
+
+# The shape of an element that is its weight alone.
+CONSTANT_TERM = Shape((), 0, 0)
+
+
+class Written(NamedTuple):
+    """All elements, as groups whose `function` is the element's place in the order of writing."""
+
+    groups: list[Group]
+    owner: Ints  # by that place
+
+
+class Records:
+    """Each element is a serial number, a weight, its columns and its constants.
+
+    Serial numbers follow the order of discovery, and `reorder` notes where that differs from the
+    order in which the user wrote the terms.
+    """
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.variables: list[Any] = []
+        self.columns: dict[int, int] = {}
+        self.shapes = {shape.tokens: shape for shape in (CONSTANT_TERM, LINEAR)}
+        # Elements that came one at a time, laid end to end; and those that came as tables.
+        self.singles: dict[tuple[Token, ...], list[float]] = {key: [] for key in self.shapes}
+        self._tables: dict[tuple[Token, ...], list[Floats]] = {}
+        self._reorderings: list[tuple[int, Ints]] = []
+        self._owners: list[int] = []
+        self._sizes: list[int] = []
+        self._owned = 0
+
+    def column(self, variable: Any) -> int:
+        column = self.columns.setdefault(id(variable), len(self.variables))
+        if column == len(self.variables):
+            self.variables.append(variable)
+        return column
+
+    def columns_of(self, variables: list[Any]) -> Ints:
+        keys, known = list(map(id, variables)), self.columns
+        new = dict(zip(keys, variables, strict=True))
+        new = {key: variable for key, variable in new.items() if key not in known}
+        known.update(zip(new, range(len(known), len(known) + len(new)), strict=True))
+        self.variables += new.values()
+        return np.fromiter(map(known.__getitem__, keys), int, len(keys))
+
+    def declare(self, tokens: tuple[Token, ...], n_variables: int, n_constants: int) -> list[float]:
+        """The list for single elements of this shape."""
+        if tokens not in self.shapes:
+            self.shapes[tokens] = Shape(tokens, n_variables, n_constants)
+        return self.singles.setdefault(tokens, [])
+
+    def add_table(self, tokens: tuple[Token, ...], weights: Floats, *rows: Any) -> None:
+        """Elements of a declared shape, with a row for each of its variables, then constants."""
+        serials = np.arange(self.count, self.count + len(weights))
+        self._tables.setdefault(tokens, []).append(np.array([serials, weights, *rows], float))
+        self.count += len(weights)
+
+    def reorder(self, positions: Ints) -> None:
+        """The last `len(positions)` elements were written in the order of these positions."""
+        self._reorderings.append((self.count - len(positions), positions))
+
+    def assign(self, owners: list[int], sizes: list[int]) -> None:
+        """Share out the elements since the last call, in the order of writing."""
+        self._owners += owners
+        self._sizes += sizes
+        self._owned = self.count
+
+    def assign_all(self, owner: int) -> None:
+        self._owners.append(owner)
+        self._sizes.append(self.count - self._owned)
+        self._owned = self.count
+
+    def written(self) -> Written:
+        order = np.arange(self.count)
+        for first, positions in self._reorderings:
+            part = order[first : first + len(positions)]
+            part[:] = part[np.argsort(positions, kind="stable")]
+        place = np.empty_like(order)
+        place[order] = np.arange(self.count)
+        groups = []
+        for tokens, shape in self.shapes.items():
+            split = 2 + shape.n_variables
+            table = np.array(self.singles[tokens], float).reshape(-1, split + shape.n_constants).T
+            table = np.concatenate([table, *self._tables.get(tokens, ())], axis=1)
+            places = place[table[0].astype(int)]
+            if self._reorderings:
+                by_place = np.argsort(places, kind="stable")
+                places, table = places[by_place], table.take(by_place, axis=1)
+            columns = table[2:split].astype(int)
+            groups.append(Group(shape, places, table[1], columns, table[split:]))
+        return Written(groups, np.repeat(np.array(self._owners, int), self._sizes))
