@@ -82,10 +82,7 @@ _SOLVERS = _ThreadSolvers()
 
 
 class PivotedFactorisation:
-    """As `Factorisation`, with pivoting: accurate unshifted, and some thirty times slower.
-
-    `factored` says whether the last matrix has factors, which a singular one does.
-    """
+    """As `Factorisation`, with pivoting: accurate unshifted, and some thirty times slower."""
 
     def __init__(self, upper: sp.csc_array) -> None:
         positions = sp.csr_array(
@@ -93,7 +90,7 @@ class PivotedFactorisation:
         ).tocsc()
         self._pattern = upper.shape[0], positions.indptr.astype(int), positions.indices.astype(int)
         self._order, self._data = positions.data - 1, np.zeros(0)
-        self._threshold, self.factored = _PIVOT_THRESHOLDS[0], False
+        self._threshold = _PIVOT_THRESHOLDS[0]
 
     def __del__(self, free_orphans: Callable[[], None] = _SOLVERS.free_orphans) -> None:
         free_orphans()
@@ -111,36 +108,18 @@ class PivotedFactorisation:
 
     def factor(self, data: Floats) -> int:
         """Returns the number of positive eigenvalues, or -1 if the matrix is singular."""
-        self._data, self.factored = data[self._order], False
+        self._data = data[self._order]
         if not len(data):
             return 0
         try:
             inertia = self._solver().inertia if np.isfinite(data).all() else None
         except feral.FeralError:
-            inertia = None
-        if inertia is None:
             return -1
-        self.factored = True
-        return -1 if inertia.n_zero else inertia.n_pos
+        return -1 if inertia is None or inertia.n_zero else inertia.n_pos
 
     def solve(self, right: Floats) -> Floats:
         """`right` may have several columns."""
         return self._solver().solve(right) if len(right) else right
-
-    def zero_pivots(self) -> Ints:
-        """The rows whose pivots vanished."""
-        solver = self._solver()
-        if not solver.inertia.n_zero:
-            return np.zeros(0, int)
-        factors = solver.factors()
-        diagonal, below = factors.d_blocks()
-        sizes, pairs = np.abs(diagonal), np.flatnonzero(below)
-        # A 2 by 2 pivot's smaller eigenvalue is put down to its smaller diagonal entry.
-        a, b, c = diagonal[pairs], below[pairs], diagonal[pairs + 1]
-        larger = np.abs(a + c) / 2 + np.hypot((a - c) / 2, b)
-        first = np.abs(a) < np.abs(c)
-        sizes[pairs + ~first], sizes[pairs + first] = np.abs(a * c - b * b) / larger, larger
-        return factors.perm[np.argsort(sizes, kind="stable")[: solver.inertia.n_zero]]
 
     def pivot_more(self) -> bool:
         """Trade sparsity for accuracy from the next `factor` on. False if none is left to trade."""

@@ -15,10 +15,12 @@ from pyomo_decomp.batches.batch import BORDER, Batch, hessian_entries
 from pyomo_decomp.methods.newton.interior import Interior, PivotedInterior, SparseInterior
 from pyomo_decomp.methods.newton.layout import Layout
 
-# If the whole matrix is regular, an interior lacks at most one rank for each port. A vanished
-# pivot is not always the best one to delay, so a block may delay a few times that many.
+# If the whole matrix is regular, an interior lacks at most one rank for each port. Other
+# pivots may turn bad later in a solve, so a block may delay a few times that many.
 _DELAYS_PER_PORT = 3
 _EQUILIBRATION_PASSES = 3
+# Just above rounding, in the equilibrated matrix.
+_NUDGE = 1e-14
 
 
 class Border(NamedTuple):
@@ -60,7 +62,7 @@ class CondensedBlocks:
             np.concatenate([first, rows.entry_column]),
             np.concatenate([second, n + rows.entry_function]),
         )
-        self._block, self.pivoted = batch.block.copy(), pivoted
+        self._block, self.pivoted, self._n_variables = batch.block.copy(), pivoted, n
         self._link = np.full(len(batch.block), -1)
         self._link[batch.variables.shared] = batch.variables.link
         self._link[n + batch.rows.shared] = batch.variables.n_links + batch.rows.link
@@ -148,15 +150,19 @@ class CondensedBlocks:
     def _delay_bad_pivots(self, n_positive: int) -> bool:
         """Move them to the border, as a multifrontal solver would pass them up. False if none."""
         interior, layout, delayed = self._interior, self._layout, False
-        if not (isinstance(interior, PivotedInterior) and interior.factors.factored):
+        if not (
+            isinstance(interior, PivotedInterior) and layout.n_colours and self._may_delay.any()
+        ):
             return False
-        if not (self._may_delay.any() and layout.n_colours):
-            return False
-        if n_positive < 0:
-            bad = interior.factors.zero_pivots()
-        else:
-            block = self._block[layout.order[: layout.inner]]
-            bad = interior.unstable_pivots(self._edges, self._equilibration(), block)
+        scale, nodes = self._equilibration(), layout.order[: layout.inner]
+        if n_positive < 0:  # a nudge turns each vanished pivot into a huge entry of K^-1 B
+            nudged = self._data[: layout.n_inner_entries].copy()
+            sign = np.where(nodes < self._n_variables, 1.0, -1.0)
+            nudged[layout.diagonal[: layout.inner]] += _NUDGE * sign / scale**2
+            if interior.factors.factor(nudged) < 0:
+                return False
+            interior.port_products(self._edges)
+        bad = interior.unstable_pivots(self._edges, scale, self._block[nodes])
         for node in layout.order[bad]:
             if self._may_delay[self._block[node]] > 0:
                 self._may_delay[self._block[node]] -= 1
