@@ -1,19 +1,23 @@
 """The result of `solve_parts`, which names parts and keys where `solve`'s names components."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence, Set
 from dataclasses import asdict, dataclass, field
+from itertools import islice
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats
 from pyomo_decomp.api.result import Destination, Result, written
 from pyomo_decomp.errors import DecompError
 from pyomo_decomp.parts.assembly import Assembly
 from pyomo_decomp.parts.queries import Extremes
-from pyomo_decomp.report import document
+from pyomo_decomp.report import document, html
 from pyomo_decomp.report.findings import LISTED, Offender, Offenders, largest_first
 from pyomo_decomp.report.tables import Table, counted
 
 _MAX_ROWS = 20
+_MAX_CELL_WIDTH = 70
 _RECORDS = "worst_constraints", "worst_shared_variables", "history"
 
 
@@ -131,7 +135,7 @@ class PartsResult(Result):
         )
 
     def to_json(self, path: Destination = None) -> str:
-        """The result, the parts and the linked variables' values as versioned JSON."""
+        """The result, the parts, and the linked and collected values as versioned JSON."""
         outline = self.decomposition
         parts = [
             {
@@ -147,9 +151,47 @@ class PartsResult(Result):
             **{key: [record._asdict() for record in getattr(self, key)] for key in _RECORDS},
             "comparison": self.comparison and asdict(self.comparison),
             "linked": {str(key): value for key, value in self.linked.items()},
+            "collected": _as_json(self.collected),
             "parts": parts,
         }
         return written(document.dumps(document.stamped("parts result", content)), path)
+
+    def to_html(self, path: Destination = None) -> str:
+        """A self-contained report page, also written to `path`."""
+        page = html.parts_report_page(self, self.decomposition.table(), value_tables(self))
+        return written(page, path)
+
+
+def value_tables(result: PartsResult) -> list[Table]:
+    """The linked variables by key, and what was collected by part."""
+    tables = []
+    for title, header, values in (
+        ("Linked variables", ("key", "value"), result.linked),
+        ("Collected", ("part", "value"), result.collected),
+    ):
+        if rows := [
+            (str(key), _as_cell(value)) for key, value in islice(values.items(), _MAX_ROWS)
+        ]:
+            tables.append(Table(title, header, rows, _and_more(len(values))))
+    return tables
+
+
+def _as_cell(value: Any) -> Any:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return value
+    text = " ".join(str(value).split())
+    return text if len(text) <= _MAX_CELL_WIDTH else f"{text[:_MAX_CELL_WIDTH]}..."
+
+
+def _as_json(value: Any) -> Any:
+    """`collect` may return anything. What JSON has no form for becomes text."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | Set):
+        return [_as_json(item) for item in value]
+    return value if isinstance(value, str | int | float | None) else str(value)
 
 
 def _and_more(count: int) -> str:

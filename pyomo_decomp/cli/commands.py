@@ -11,9 +11,13 @@ from typing import Any, NamedTuple
 
 from pyomo_decomp.api.decomposition import decompose
 from pyomo_decomp.api.method_comparison import DEFAULT_METHODS, compare_methods
+from pyomo_decomp.api.parts import solve_parts
+from pyomo_decomp.api.parts_result import PartsResult, value_tables
 from pyomo_decomp.api.solve import convergence_logger, solve
 from pyomo_decomp.cli.destinations import check_destinations
 from pyomo_decomp.cli.loading import load_model
+from pyomo_decomp.cli.parts_file import PartsFile
+from pyomo_decomp.errors import ModelError
 from pyomo_decomp.report import document, html
 from pyomo_decomp.report.progress import say
 from pyomo_decomp.report.tables import values_table
@@ -87,18 +91,37 @@ def _write(arguments: Namespace, outcome: Any) -> str:
     return outcome.to_json() if arguments.json else ""
 
 
+def _whole_model(arguments: Namespace) -> Any:
+    model = load_model(arguments.model, arguments.data)
+    if isinstance(model, PartsFile):
+        raise ModelError(
+            f"'{arguments.model}' gives a model in parts, which `{arguments.command}` cannot take. "
+            f"Use `solve`, or name one whole model, as in {arguments.model}:model."
+        )
+    return model
+
+
 def _solve(arguments: Namespace) -> _Done:
     model = load_model(arguments.model, arguments.data)
-    result = solve(model, tee=not arguments.quiet, **_options(arguments))
+    options = {**_options(arguments), "tee": not arguments.quiet}
+    result = (
+        _solve_parts(model, options) if isinstance(model, PartsFile) else solve(model, **options)
+    )
     if arguments.quiet and not arguments.json:
         say(str(result))
     if result.converged and not arguments.json:
-        say(f"\n{values_table(result)}")
+        tables = value_tables(result) if isinstance(result, PartsResult) else [values_table(result)]
+        for table in tables:
+            say(f"\n{table}")
     return _Done(result.converged, _write(arguments, result))
 
 
+def _solve_parts(file: PartsFile, options: dict[str, Any]) -> PartsResult:
+    return solve_parts(file.build, file.parts, links=file.links, collect=file.collect, **options)
+
+
 def _analyze(arguments: Namespace) -> _Done:
-    plan = decompose(load_model(arguments.model, arguments.data), blocks=arguments.blocks)
+    plan = decompose(_whole_model(arguments), blocks=arguments.blocks)
     say(str(plan))
     if arguments.save:
         plan.save(arguments.save)
@@ -113,9 +136,7 @@ def _compare(arguments: Namespace) -> _Done:
     methods = [
         name for given in arguments.methods or DEFAULT_METHODS for name in given.split(",") if name
     ]
-    comparison = compare_methods(
-        load_model(arguments.model, arguments.data), methods, **_options(arguments)
-    )
+    comparison = compare_methods(_whole_model(arguments), methods, **_options(arguments))
     say(str(comparison))
     return _Done(
         any(result.converged for result in comparison.results.values()),

@@ -15,6 +15,7 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.core.base.block import BlockData
 
+from pyomo_decomp.cli.parts_file import PartsFile, defines_parts, missing_for_parts, parts_file
 from pyomo_decomp.errors import DecompError, ModelError, suggestion
 
 _USUAL_MODELS = "model", "instance", "m"
@@ -37,7 +38,7 @@ def split_target(target: str) -> tuple[str, str]:
 
 
 def load_model(target: str, data: str | None) -> Any:
-    """The built model that `MODEL.py[:name]` stands for."""
+    """The built model that `MODEL.py[:name]` stands for, or a `PartsFile`."""
     text, name = split_target(target)
     path = Path(text).absolute()
     if not os.path.isfile(path):
@@ -60,6 +61,7 @@ def load_model(target: str, data: str | None) -> Any:
             raise ModelError(
                 f"Found no model in '{path.name}'. Define one at the top level, or name a function "
                 f"that builds it with no arguments, as in {path.name}:build."
+                f"{missing_for_parts(names)}"
             )
         return _built(found, data, path)
 
@@ -84,6 +86,8 @@ def _executed(path: Path, name: str) -> ModuleType:
 def _pick(names: dict[str, Any], wanted: str, path: Path) -> Any:
     if wanted:
         return names.get(wanted)
+    if defines_parts(names):
+        return parts_file(names, path.name)
     models = {
         key: value
         for key, value in names.items()
@@ -131,6 +135,10 @@ def _required(function: Any) -> list[str]:
 
 
 def _built(found: Any, data: str | None, path: Path) -> Any:
+    if isinstance(found, PartsFile):
+        if data is not None:
+            raise ModelError(f"--data is for an AbstractModel, but '{path.name}' builds parts.")
+        return found
     if callable(found) and not isinstance(found, BlockData):
         if required := _required(found):
             raise ModelError(

@@ -38,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     model.add_argument(
         "model",
         metavar="MODEL.py[:name]",
-        help="a file with a model, or a function that builds one",
+        help="a file with a model, a function that builds one, or build, parts and links",
     )
     model.add_argument("--data", metavar="F.dat", help="data for an AbstractModel")
     model.add_argument(

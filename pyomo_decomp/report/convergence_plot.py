@@ -67,6 +67,8 @@ def _by_round(axes: Axes, result: Findings, title: str) -> None:
 
 
 def _tolerance(axes: Axes, tol: float, *others: float) -> None:
+    # If every error is zero, the axis would have no height.
+    axes.update_datalim([(1, tol / 2), (1, tol * 2)], updatex=False)
     axes.set_yscale("log")
     axes.axhline(tol, color=INK, linestyle=":", linewidth=1, label="tolerance")
     for other in set(others) - {tol}:
@@ -92,12 +94,12 @@ def _objective(result: Findings, axes: Axes) -> None:
 
 
 def _block_times(result: Findings, axes: Axes) -> None:
-    seconds, names = np.array(result.block_seconds), result.decomposition._partition.names
+    seconds, blocks = np.array(result.block_seconds), result.decomposition.blocks
     chosen = np.sort(np.argsort(-seconds, kind="stable")[:_MAX_BARS])
     axes.barh(
         range(len(chosen)), seconds[chosen], color=[PALETTE[i % len(PALETTE)] for i in chosen]
     )
-    axes.set_yticks(range(len(chosen)), [label(names[i], 16) for i in chosen])
+    axes.set_yticks(range(len(chosen)), [label(blocks[i].name, 16) for i in chosen])
     axes.invert_yaxis()
     axes.xaxis.set_major_locator(MaxNLocator(4))
     title = (

@@ -78,8 +78,11 @@ def _structure_section(structure: Structure) -> str:
     return f"<h2>Structure</h2>{pictures}{structure_fragment(structure)}"
 
 
-def _page(structure: Structure, *sections: str) -> str:
-    name = structure._reading.model.local_name
+def _model_name(structure: Structure) -> str:
+    return structure._reading.model.local_name
+
+
+def _page(name: str, *sections: str) -> str:
     title = "pyomo_decomp report" if name == "unknown" else f"pyomo_decomp report: {name}"
     style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
     return (
@@ -95,26 +98,36 @@ def _page(structure: Structure, *sections: str) -> str:
 
 
 def structure_page(structure: Structure) -> str:
-    return _page(structure, _structure_section(structure))
+    return _page(_model_name(structure), _structure_section(structure))
 
 
 def report_page(result: Findings) -> str:
+    structure = result.decomposition
+    section, values = _structure_section(structure), [tables.values_table(result)]
+    return _result_page(_model_name(structure), result, section, values)
+
+
+def parts_report_page(result: Findings, parts: Table, values: Sequence[Table]) -> str:
+    return _result_page("a model in parts", result, f"<h2>Parts</h2>{fragment(parts)}", values)
+
+
+def _result_page(name: str, result: Findings, structure: str, values: Sequence[Table]) -> str:
     from pyomo_decomp.report import convergence_plot
 
     comparison = "<p>Not run. Pass compare=True, or --compare, to add it.</p>"
     if result.comparison:
         comparison = fragment(tables.comparison_table(result))
     return _page(
-        result.decomposition,
+        name,
         result_fragment(result),
-        _structure_section(result.decomposition),
+        structure,
         f"<h2>Convergence</h2><p>{_text(result.method_reason)}</p>",
         _pictures(convergence_plot.panels(result)),
         f"<h2>All-in-one comparison</h2>{comparison}",
         "<h2>Worst constraints and shared variables</h2>",
         *map(fragment, tables.offender_tables(result)),
         f"<h2>{'Solution' if result.converged else 'Best point, which is not a solution'}</h2>",
-        fragment(tables.values_table(result)),
+        *map(fragment, values),
         f"<h2>Timing</h2>{fragment(tables.timing_table(result))}",
     )
 
@@ -125,7 +138,7 @@ def method_comparison_page(results: Mapping[str, Findings], refusals: Mapping[st
     structure = next(iter(results.values())).decomposition
     table = fragment(tables.method_comparison_table(results, refusals))
     return _page(
-        structure,
+        _model_name(structure),
         table,
         _pictures(convergence_plot.several_panels(results)),
         _structure_section(structure),
