@@ -17,6 +17,7 @@ from pyomo_decomp.errors import OptionError, suggestion
 from pyomo_decomp.methods.base import Setting
 from pyomo_decomp.methods.catalogue import resolve
 from pyomo_decomp.methods.consensus.alc import ALC
+from pyomo_decomp.methods.newton.method import Newton
 from pyomo_decomp.read.groupings import Layout
 from pyomo_decomp.read.model import Reading, read_model
 from pyomo_decomp.read.selection import select
@@ -84,17 +85,26 @@ def decompose(model: Any, *, blocks: Any = None, **unknown: Any) -> Decompositio
     """
     options = Options.for_model(model, {"blocks": blocks, **unknown})
     reading = read_model(model)
-    return analyse(reading, options.blocks, cache_for(reading))
+    return analyse(reading, options.blocks, cache_for(reading), runs_newton(options))
 
 
-def analyse(reading: Reading, blocks: Any, memory: ModelCache) -> Decomposition:
+def runs_newton(options: Options) -> bool:
+    """Whether the solve starts with Newton's method, for which large models are cut otherwise."""
+    method = resolve(options.method)
+    return isinstance(method, Newton) or (method is None and options.solver is None)
+
+
+def analyse(
+    reading: Reading, blocks: Any, memory: ModelCache, for_newton: bool = True
+) -> Decomposition:
     incidence = Incidence(reading.problem, reading.n_lifted)
     if blocks is None or isinstance(blocks, Integral):
         count, layout = None if blocks is None else int(blocks), Layout(reading)
-        if count not in memory.analyses:
+        key = count, for_newton and count is None
+        if key not in memory.analyses:
             with PauseGC():  # a full collection would walk the whole model
-                memory.analyses[count] = detect(Detectors(incidence, count, layout))
-        return Decomposition(reading, _named(memory.analyses[count], layout))
+                memory.analyses[key] = detect(Detectors(incidence, count, layout), for_newton)
+        return Decomposition(reading, _named(memory.analyses[key], layout))
     if isinstance(blocks, Structure):
         if structure_key(blocks._reading) == memory.key:
             return Decomposition(reading, blocks._analysis)

@@ -6,21 +6,23 @@ import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats, Ints, distinct
 from pyomo_decomp.read.groupings import COUPLING
-from pyomo_decomp.structure.incidence import Incidence
-from pyomo_decomp.structure.merging import MAX_IMBALANCE
+from pyomo_decomp.structure.incidence import Incidence, offsets
+from pyomo_decomp.structure.merging import MAX_IMBALANCE, batch_count, batch_of_block
 from pyomo_decomp.structure.partition import Partition
 
 # Times are the mean over a laptop and a workstation, for a typical number of Newton rounds.
 _CORES = 2, 8
 _ROUNDS = 30
-# Seconds in a round.
-_PER_ROUND = 1e-3
-_PER_THREAD = 1e-3
-_PER_NODE = 3e-7
-_PER_ENTRY = 1e-7
-_PER_BORDER_SOLVE = 3e-9
+# Seconds in a round, measured on networks, grids, collocation and estimation models. A *node* is
+# a variable or a row, and an *entry* is a function's use of a variable.
+_PER_BATCH = 2e-3
+_PER_NODE = 3.5e-7
+_PER_ENTRY = 5e-8
+_PER_NODE_AND_COLUMN = 2e-8
 _PER_SCHUR_ENTRY = 3e-8
-_PER_SCHUR_FLOP = 3e-10
+_PER_SCHUR_FLOP = 2e-10
+# So few border columns are solved for on the whole of a block's factor.
+_FULL_COLUMNS = 4
 
 # A block solve has a fixed cost, of about this many variables and rows.
 _BLOCK_OVERHEAD = 1000
@@ -35,31 +37,42 @@ class Prediction(NamedTuple):
 
 
 def predict(incidence: Incidence, partition: Partition) -> Prediction:
-    work = _block_seconds(incidence, partition)
-    inside = _in_parallel(work.sum(), work.max())
+    """Batches evaluate, factor and condense side by side; then the Schur complement is factored."""
+    batch, sizes = batch_of_block(partition), partition.sizes
+    work = np.bincount(batch, _block_seconds(incidence, partition))
+    inside = _side_by_side(work)
     if not partition.n_links:
-        return Prediction(_ROUNDS * (_PER_ROUND + inside), 0.0)
+        return Prediction(_ROUNDS * inside, 0.0)
     border = _border_sizes(incidence, partition).astype(float)
-    work += _PER_BORDER_SOLVE * border * partition.sizes
-    seconds = _in_parallel(work.sum(), work.max()) + _schur_seconds(border, partition.n_links)
-    return Prediction(_ROUNDS * (_PER_ROUND + seconds), _ROUNDS * (seconds - inside))
+    # Each border node reaches about the square root of its block's pivots.
+    reached = np.minimum(1.0, border / np.sqrt(np.maximum(sizes, 1)))
+    columns = np.maximum(np.minimum(border, _FULL_COLUMNS), border * reached)
+    work += _PER_NODE_AND_COLUMN * np.bincount(batch, columns * sizes)
+    seconds = _side_by_side(work) + _schur_seconds(border, partition.n_links)
+    return Prediction(_ROUNDS * seconds, _ROUNDS * (seconds - inside))
 
 
 def ideal_seconds(incidence: Incidence, count: int | None) -> float:
     """The prediction for `count` equal blocks that share nothing, or for any number of them."""
     work = _PER_NODE * incidence.size + _PER_ENTRY * len(incidence.entries.variable)
-    return _ROUNDS * (_PER_ROUND + _in_parallel(work, work / count if count else 0.0))
+    batches = min(batch_count(incidence.size), count or incidence.size)
+    return _ROUNDS * _side_by_side(np.full(batches, work / batches))
 
 
 def coordination_cost(partition: Partition, count: int | None) -> float:
     """Ranks cuts for methods whose rounds grow with the links. A single block costs 1."""
     largest, total = int(partition.sizes.max()), int(partition.sizes.sum())
-    round_time = _BLOCK_OVERHEAD + max(largest, total / max(_CORES))
-    cost = round_time * (1 + partition.n_links) ** 0.5 / (_BLOCK_OVERHEAD + total)
+    cost = cost_of(largest, total, partition.n_links)
     imbalance = largest * len(partition) / total / MAX_IMBALANCE
     if count and imbalance > 1:
         cost *= 2 * imbalance**2
     return cost * _IDLE_BLOCK_PENALTY if partition.n_idle else cost
+
+
+def cost_of(largest: float, total: int, links: float) -> float:
+    """A round takes as long as its slowest worker, and the rounds grow with the links."""
+    round_time = _BLOCK_OVERHEAD + max(largest, total / max(_CORES))
+    return round_time * (1 + links) ** 0.5 / (_BLOCK_OVERHEAD + total)
 
 
 def _block_seconds(incidence: Incidence, partition: Partition) -> Floats:
@@ -74,13 +87,11 @@ def _block_seconds(incidence: Incidence, partition: Partition) -> Floats:
     return work * (1 + seconds[~owned].sum() / work.sum())
 
 
-def _in_parallel(total: float, largest: float) -> float:
-    """Each machine uses as many of its cores as pay for their threads."""
-    by_threads = [
-        max(largest, total / threads) + _PER_THREAD * (threads - 1)
-        for threads in range(1, max(_CORES) + 1)
-    ]
-    return float(sum(min(by_threads[:cores]) for cores in _CORES)) / len(_CORES)
+def _side_by_side(batches: Floats) -> float:
+    """A batch's fixed cost is Python's, which threads do not share out."""
+    largest, total = float(batches.max()), float(batches.sum())
+    parallel = sum(max(largest, total / cores) for cores in _CORES) / len(_CORES)
+    return _PER_BATCH * len(batches) + parallel
 
 
 def _border_sizes(incidence: Incidence, partition: Partition) -> Ints:
@@ -88,7 +99,7 @@ def _border_sizes(incidence: Incidence, partition: Partition) -> Ints:
     copies, count = partition.copies, len(partition)
     shared = np.zeros(copies.shape[1], bool)
     shared[partition.shared] = True
-    before = np.append(0, shared[copies.indices].cumsum())[copies.indptr]
+    before = offsets(shared[copies.indices])[copies.indptr]
     border = before[1:] - before[:-1]
     if len(partition.coupling):
         row = incidence.problem.rows.element_function

@@ -6,7 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_decomp.errors import ModelError
-from pyomo_decomp.structure.cost import Prediction, coordination_cost, ideal_seconds, predict
+from pyomo_decomp.structure.cost import (
+    Prediction,
+    coordination_cost,
+    cost_of,
+    ideal_seconds,
+    predict,
+)
 from pyomo_decomp.structure.detectors import Detector, Detectors, Proposal, numbered
 from pyomo_decomp.structure.incidence import Incidence
 from pyomo_decomp.structure.partition import Partition, complete, single_block
@@ -15,6 +21,9 @@ from pyomo_decomp.structure.partition import Partition, complete, single_block
 _AS_FAST, _CLEARLY_SLOWER = 1.05, 1.3
 # Nobody notices this many seconds, so on a small model all cuts are equally fast.
 _UNNOTICED_SECONDS = 0.02
+# A cut is wanted for its own sake, unless it loses both this factor and this time to one block.
+_MUCH_SLOWER, _TOLERATED_SECONDS = 1.5, 0.1
+_TOO_SLOW = "would be much slower than one block"
 # A cut is no use with more than this share of the model in one block, or links for each variable.
 _MAX_LARGEST_SHARE, _MAX_LINK_SHARE = 0.8, 0.5
 # Blocks without Ports count as units if they have no more links than this for each variable.
@@ -24,6 +33,8 @@ _UNIT_LINK_SHARE = 0.2
 _EVEN, _FEW_LINKS, _FEW_LINK_SHARE = 1.25, 25, 0.1
 # The share of the predicted solve that may go to looking for a cut with fewer links.
 _SEARCH_SHARE = 0.05
+# A cut into more blocks has this many times the links at least, and its square in border time.
+_LINK_GROWTH = 1.5
 
 
 @dataclass(frozen=True)
@@ -62,8 +73,11 @@ class _Scored(NamedTuple):
     level: float
 
 
-def detect(detectors: Detectors) -> Analysis:
-    """The best useful proposal; failing that, one block. Deterministic."""
+def detect(detectors: Detectors, for_newton: bool = True) -> Analysis:
+    """The best useful proposal; failing that, one block. Deterministic.
+
+    The predicted time is Newton's, so it counts only if that method is to run.
+    """
     incidence, count = detectors.incidence, detectors.count
     n_variables = incidence.problem.n_variables
     if count == 1:
@@ -76,7 +90,7 @@ def detect(detectors: Detectors) -> Analysis:
     if not n_variables:
         return Analysis(single_block(incidence), "The model has no free variable: one block.")
 
-    search = _Search(incidence, count)
+    search = _Search(incidence, count, by_time=for_newton and not count)
     for detector in detectors.in_order():
         search.run(detector)
     if count and not search.ranked:
@@ -90,8 +104,8 @@ def detect(detectors: Detectors) -> Analysis:
 class _Search:
     """The distinct proposals so far. `ranked` has the best first."""
 
-    def __init__(self, incidence: Incidence, count: int | None) -> None:
-        self._incidence, self._count = incidence, count
+    def __init__(self, incidence: Incidence, count: int | None, by_time: bool) -> None:
+        self._incidence, self._count, self._by_time = incidence, count, by_time
         self._ideal = ideal_seconds(incidence, count)
         self._uncut = ideal_seconds(incidence, 1)
         self._found: list[_Scored] = []
@@ -119,14 +133,14 @@ class _Search:
                 break
         else:
             self._found.append(scored)
-        self.ranked = _ranked(self._found, self._count)
+        self.ranked = _ranked(self._found, self._by_time)
 
     def _is_worth_running(self, detector: Detector) -> bool:
         best = self._best
         if best is None:
             # Some cut is wanted, but where two blocks are no use, more seldom are.
             affordable = detector.seconds <= _SEARCH_SHARE * self._uncut
-            return bool(self._count) or not detector.adds_blocks or affordable
+            return bool(self._count) or not detector.more_blocks or affordable
         seconds, border_seconds = best.prediction
         if self._is_near_ideal(best):
             return False
@@ -134,19 +148,22 @@ class _Search:
             return False
         if self._count:
             return True
-        if detector.adds_blocks:
-            # More blocks have a longer border, and seldom fewer links.
-            return detector.seconds <= seconds - self._ideal - 2 * border_seconds
-        return detector.seconds <= seconds - self._ideal + _SEARCH_SHARE * seconds
+        if not detector.more_blocks:
+            return detector.seconds <= seconds - self._ideal + _SEARCH_SHARE * seconds
+        if self._by_time:
+            return detector.seconds <= seconds - self._ideal - _LINK_GROWTH**2 * border_seconds
+        size, links = self._incidence.size, _LINK_GROWTH * best.partition.n_links
+        return cost_of(size / detector.more_blocks, size, links) < best.candidate.cost
 
     def _is_near_ideal(self, scored: _Scored) -> bool:
         partition = scored.partition
         few = min(len(partition) / 2, _FEW_LINK_SHARE * len(partition.owner), _FEW_LINKS)
+        seconds, border_seconds = scored.prediction
         return (
             partition.n_links <= max(few, 1)
             and scored.candidate.largest_share <= _EVEN / (self._count or 2)
             and not partition.n_idle
-            and _within(_AS_FAST, scored.prediction.seconds, self._ideal)
+            and _within(_AS_FAST, seconds - border_seconds, self._ideal)
         )
 
     def _scored(self, proposal: Proposal) -> _Scored:
@@ -176,8 +193,9 @@ class _Search:
             return "leaves most of the model in one block"
         if partition.n_links > _MAX_LINK_SHARE * len(partition.owner) or partition.n_private < 2:
             return "shares too much of the model"
-        if not _within(_CLEARLY_SLOWER, time.seconds, self._uncut):
-            return "is slower than one block"
+        tolerated = max(_MUCH_SLOWER * self._uncut, self._uncut + _TOLERATED_SECONDS)
+        if self._by_time and time.seconds > tolerated:
+            return _TOO_SLOW
         return ""
 
     def conclusion(self) -> Analysis:
@@ -200,11 +218,8 @@ class _Search:
         return Analysis(best.partition, reason, candidates)
 
 
-def _ranked(found: list[_Scored], count: int | None) -> list[_Scored]:
-    """Cuts along the hierarchy unless they are clearly slower; then by time; then by links.
-
-    With a count, the size of the blocks is settled, and so links alone decide.
-    """
+def _ranked(found: list[_Scored], by_time: bool) -> list[_Scored]:
+    """Cuts along the hierarchy unless they are clearly slower; then by time; then by cost."""
     useful = [scored for scored in found if not scored.candidate.objection] or found
     fastest = min(scored.prediction.seconds for scored in useful)
 
@@ -215,10 +230,11 @@ def _ranked(found: list[_Scored], count: int | None) -> list[_Scored]:
     top = min(map(level, useful))
     pace = min(scored.prediction.seconds for scored in useful if level(scored) == top)
 
-    def key(scored: _Scored) -> tuple[bool, float, float, float]:
-        seconds = scored.prediction.seconds
-        slower = 0.0 if count or _within(_AS_FAST, seconds, pace) else seconds
-        return bool(scored.candidate.objection), level(scored), slower, scored.candidate.cost
+    def key(scored: _Scored) -> tuple[int, float, float, float]:
+        candidate, seconds = scored.candidate, scored.prediction.seconds
+        unusable = {"": 0, _TOO_SLOW: 1}.get(candidate.objection, 2)
+        slower = seconds if by_time and not _within(_AS_FAST, seconds, pace) else 0.0
+        return unusable, level(scored), slower, candidate.cost
 
     return sorted(found, key=key)
 

@@ -26,6 +26,8 @@ _MAX_PART_SHARE = 0.9
 _SMALL_UNIT = 8
 # More units than this are clustered better, and sooner, by a balanced cut.
 _MAX_CLUSTERED = 100
+# The links between neighbours in a chain are alike, to within this factor.
+_CHAIN_SLACK = 1.2
 # An index set is no use if it cuts through more functions than this, and than this share of them.
 _FEW_FUNCTIONS, _MAX_CUT_SHARE = 50, 0.1
 # A row is long above this many variables, and this multiple of the square root of their number.
@@ -54,12 +56,15 @@ Proposals = Iterator[Proposal]
 
 
 class Detector(NamedTuple):
-    """`seconds` is what it takes, where that is much. `adds_blocks`: to the one before it."""
+    """`seconds` is what it takes, where that is much.
+
+    `more_blocks` is about how many it makes, if it only cuts finer than the one before it.
+    """
 
     name: str
     propose: Callable[[], Proposals]
     seconds: float = 0.0
-    adds_blocks: bool = False
+    more_blocks: int = 0
 
 
 def numbered(count: int) -> list[str]:
@@ -86,10 +91,10 @@ class Detectors:
         fixed, each = _CUT_SECONDS
         for count in self._counts:
             seconds = fixed + each * entries * count**0.5
-            more = count != self._counts[0]
+            more = count if count > self._counts[0] else 0
             yield Detector(f"a cut in {count}", partial(self._balanced_cut, count), seconds, more)
         fixed, each = _COMMUNITY_SECONDS
-        yield Detector("communities", self._communities, fixed + each * entries, True)
+        yield Detector("communities", self._communities, fixed + each * entries, self._counts[-1])
 
     @property
     def _counts(self) -> list[int]:
@@ -134,7 +139,7 @@ class Detectors:
                 runs = proposal(packed(sizes, count))
                 yield runs
                 # Runs cut a chain, such as periods, as well as it can be cut.
-                in_a_chain = apart.n_links * (count - 1) / (units.count - 1)
+                in_a_chain = _CHAIN_SLACK * apart.n_links * (count - 1) / (units.count - 1)
                 if runs.partition.n_links > in_a_chain and units.count <= _MAX_CLUSTERED:
                     yield proposal(clustered(apart, count))
 

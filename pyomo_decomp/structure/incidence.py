@@ -106,7 +106,7 @@ class Incidence:
         return is_row + sum_by(function, 1 / self.variable_degree[variable], self.n_functions)
 
 
-def offsets(lengths: Ints) -> Ints:
+def offsets(lengths: Ints | Mask) -> Ints:
     """Where each of consecutive runs starts, and where the last one ends."""
     starts = np.zeros(len(lengths) + 1, int)
     np.cumsum(lengths, out=starts[1:])

@@ -1,4 +1,4 @@
-"""Merges groups, such as units, periods or connected parts, into fewer blocks."""
+"""Merges units, periods or connected parts into blocks, and blocks into batches."""
 
 import heapq
 from collections import Counter
@@ -10,6 +10,26 @@ from pyomo_decomp.structure.partition import Partition
 
 # The largest block, as a multiple of the mean, with which blocks still count as even.
 MAX_IMBALANCE = 1.5
+# In variables and rows. Below the first size a second thread costs more than it saves. Batches
+# of the second are long enough for NumPy to work outside the GIL, and still fit the cache.
+_SMALLEST_BATCH = 4_000
+_BATCH_SIZE = 40_000
+
+
+def batch_count(size: int) -> int:
+    """A power of two, which shares out evenly among the usual numbers of cores."""
+    if size < 2 * _SMALLEST_BATCH:
+        return 1
+    return 2 ** max(1, int(np.log2(max(1, size / _BATCH_SIZE))))
+
+
+def batch_of_block(partition: Partition) -> Ints:
+    """Runs of blocks of equal size. They depend on the partition alone, and not on the workers."""
+    sizes, total = partition.sizes, int(partition.sizes.sum())
+    if (count := batch_count(total)) == 1:
+        return np.zeros(len(sizes), int)
+    middles = np.cumsum(sizes) - sizes / 2
+    return np.unique(np.minimum(middles * count // total, count - 1), return_inverse=True)[1]
 
 
 def packed(sizes: Floats | Ints, count: int) -> Ints:
