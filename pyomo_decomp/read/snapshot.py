@@ -1,0 +1,71 @@
+"""Tells whether a model has changed, without reading its expressions."""
+
+from collections.abc import Iterator
+from itertools import chain, compress
+from operator import attrgetter, is_
+from typing import Any, NamedTuple
+
+from pyomo.core.base import Block, Constraint, Expression, Objective, Param, Var
+
+
+class _Record(NamedTuple):
+    """Components, and for each attribute its value in each of them."""
+
+    components: list[Any]
+    attributes: list[list[Any]]
+
+    @classmethod
+    def of(cls, components: list[Any], *names: str) -> "_Record":
+        return cls(components, [list(map(attrgetter(name), components)) for name in names])
+
+    def is_same(self, other: "_Record") -> bool:
+        mine, theirs = (self.components, *self.attributes), (other.components, *other.attributes)
+        return all(map(_identical, mine, theirs))
+
+    def differences(self, other: "_Record") -> Iterator[Any]:
+        """Its components that `other` lacks, or has with other attributes."""
+        theirs = {id(row[0]): row for row in zip(other.components, *other.attributes, strict=True)}
+        for row in zip(self.components, *self.attributes, strict=True):
+            if not _identical(row, theirs.get(id(row[0]), ())):
+                yield row[0]
+
+
+class Snapshot:
+    """The objects that a model's data, bounds and expressions are at one moment.
+
+    Pyomo replaces these and never alters them, so comparing them by identity misses no change. It
+    does find changes that do not matter, such as that of an unused Param.
+    """
+
+    def __init__(self, model: Any) -> None:
+        found: dict[type, list[Any]] = {
+            kind: [] for kind in (Param, Var, Expression, Constraint, Objective, Block)
+        }
+        for component in model.model().component_objects(tuple(found)):
+            if not component.is_reference() and getattr(component, "mutable", True):
+                found[component.ctype] += component._data.values()
+        # The slots behind `value`, `bounds` and so on, which are several times quicker to ask.
+        variables = _Record.of(found[Var], "_fixed", "_lb", "_ub", "_domain")
+        self._records = (
+            _Record.of(found[Param], "_value"),
+            _Record.of(list(compress(found[Var], variables.attributes[0])), "_value"),
+            variables,
+            _Record.of(found[Block], "_active"),
+            _Record.of(found[Constraint], "_active", "_expr"),
+            _Record.of(found[Objective], "active", "expr", "sense"),
+            _Record.of(found[Expression], "expr"),
+        )
+
+    def changes(self, later: "Snapshot") -> list[Any]:
+        """The components that were changed, added or removed in between."""
+        changed = chain.from_iterable(
+            chain(after.differences(before), before.differences(after))
+            for before, after in zip(self._records, later._records, strict=True)
+            if not before.is_same(after)
+        )
+        return list({id(component): component for component in changed}.values())
+
+
+def _identical(first: Any, second: Any) -> bool:
+    # Not ==, which builds an expression.
+    return len(first) == len(second) and all(map(is_, first, second))

@@ -1,0 +1,80 @@
+"""Checks the components that a user asks about, and lists the members of indexed ones."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.expr.numvalue import NumericValue, value
+
+from pyomo_decomp.errors import OptionError
+
+
+def members(given: Any, argument: str, model: Any) -> list[Any]:
+    """A component, a slice or an iterable of those, flattened in the order of their indices."""
+    found = list(_flattened(given, argument))
+    root = model.model()
+    for member in found:
+        if isinstance(member, ComponentBase) and member.model() is not root:
+            raise OptionError(
+                f"{argument} holds {member.name!r}, which is not of the model that was solved. "
+                "Pass that model's own component, not a clone's."
+            )
+    return found
+
+
+def _flattened(given: Any, argument: str) -> Iterator[Any]:
+    if isinstance(given, IndexedComponent) and not getattr(given, "mutable", True):
+        raise OptionError(
+            f"Param {given.name!r} is not mutable, so the model holds only its numbers. Declare "
+            "it with mutable=True, and solve again."
+        )
+    if isinstance(given, NumericValue):
+        yield given
+    elif isinstance(given, IndexedComponent) and given.is_indexed():
+        for member in given.values():
+            yield from _flattened(member, argument)
+    elif isinstance(given, Iterable) and not isinstance(given, str | bytes | ComponentBase):
+        for member in given:
+            yield from _flattened(member, argument)
+    elif isinstance(given, int | float):
+        raise OptionError(
+            f"{argument} holds the number {given!r}, not a component. If it came from a Param, "
+            "declare that with mutable=True, and solve again."
+        )
+    else:
+        shown = given.name if isinstance(given, ComponentBase) else given
+        raise OptionError(
+            f"{argument} holds {shown!r}, a {type(given).__name__}. Pass the model's numeric "
+            "components themselves, as in [model.x, model.y[1]]."
+        )
+
+
+def parameters(given: Any, model: Any) -> list[Any]:
+    found = members(given, "wrt", model)
+    for member in found:
+        if member.is_variable_type() and not member.fixed:
+            raise OptionError(
+                f"wrt holds {member.name!r}, which is not fixed. Fix it, and solve again."
+            )
+        if not (member.is_variable_type() or member.is_parameter_type()):
+            raise OptionError(
+                f"wrt holds {member.name!r}, which is neither a mutable Param nor a fixed variable."
+            )
+        if value(member, exception=False) is None:
+            raise OptionError(f"wrt holds {member.name!r}, which has no value. Give it one.")
+    return found
+
+
+def free_columns(given: Any, model: Any, variables: list[Any]) -> list[int]:
+    """The places of the `given` ones among the `variables` that were solved for."""
+    found = members(given, "variables", model)
+    wanted = set(map(id, found))
+    column = {key: i for i, key in enumerate(map(id, variables)) if key in wanted}
+    for member in found:
+        if id(member) not in column:
+            raise OptionError(
+                f"{member.name!r} is not a variable that was solved for: it is fixed, unused or "
+                "not a Var. Leave it out."
+            )
+    return [column[id(member)] for member in found]

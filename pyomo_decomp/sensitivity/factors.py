@@ -1,0 +1,120 @@
+"""Factors of the KKT matrix on an active set, and what is singular about it."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_decomp.algebra.arrays import Floats, Mask, largest
+from pyomo_decomp.algebra.scaling import Scaling
+from pyomo_decomp.errors import ModelError
+from pyomo_decomp.sensitivity.matrix import KKTSystem, Linearisation, Symmetric
+
+_EQUILIBRATION_PASSES = 3
+# A matrix that a relative change of this size in its entries makes singular counts as singular.
+_NEARLY_SINGULAR = 1e-12
+# What is added to the diagonal of a singular, equilibrated matrix. More is negative curvature.
+_REGULARISATION = 1e-10
+_MOST_REGULARISATION = 1e3
+_INVERSE_ITERATIONS = 3
+# A node with less than this share of a null vector takes no part in it.
+TAKES_PART = 1e-6
+
+
+class Factors:
+    """For the `unknown` nodes: the variables that no bound holds, and the active rows.
+
+    A singular or indefinite matrix is regularised, and then has a `null_vector`.
+    """
+
+    def __init__(
+        self, system: KKTSystem, at: Linearisation, unknown: Mask, scaling: Scaling
+    ) -> None:
+        self._system, self._matrix, self.unknown = system, at.matrix, unknown
+        self.scale = _equilibration(at.magnitudes, _first_scale(scaling) * unknown)
+        self._factor_of_entry = self.scale[at.matrix.first] * self.scale[at.matrix.second]
+        entries = at.matrix.entries * self._factor_of_entry
+        self._random = np.random.default_rng(0).standard_normal(system.size) * unknown
+        for primal, dual in _regularisations():
+            diagonal = np.where(
+                system.is_variable, np.where(unknown, primal, 1.0), np.where(unknown, -dual, -1.0)
+            )
+            probe = system.solve(self._random) if system.factor(entries, diagonal) else None
+            if probe is None:
+                continue
+            self._probe = probe
+            if self._effect(at.magnitudes) * _NEARLY_SINGULAR < 1:
+                self.is_regular, self.is_indefinite = not dual, primal > 10 * _REGULARISATION
+                return
+        raise _breakdown()
+
+    def _effect(self, change: Symmetric) -> float:
+        """Of a `change` in the entries' magnitudes, on the solution for a random right-hand side.
+
+        It is relative, and does not depend on scaling if the matrix is near singular, since the
+        solution is then nearly a null vector.
+        """
+        sizes, work = np.abs(self._probe) * self.scale, self._probe * self._random
+        n = self._system.n
+        typical = max(abs(work[:n].sum()) + abs(work[n:].sum()), float(np.linalg.norm(work)))
+        return float(sizes @ (change @ sizes)) / typical if typical else 0.0
+
+    def error_at(self, other: Linearisation) -> float:
+        """The relative error of taking these factors for those of the matrix at `other`."""
+        change = np.abs(other.matrix.entries - self._matrix.entries)
+        error = largest(change * self._factor_of_entry)
+        # A regularised matrix is meant to be sensitive along its null vectors.
+        if self.is_regular:
+            return max(error, self._effect(self._matrix.with_entries(change)))
+        return error
+
+    def _solve_scaled(self, right: Floats) -> Floats:
+        solution = self._system.solve(right)
+        if solution is None:
+            raise _breakdown()
+        return solution
+
+    def solve(self, right: Floats) -> Floats:
+        """The other nodes' right-hand sides are ignored, and their solutions are zero."""
+        right = np.where(self.unknown, right, 0.0) * self.scale
+        return self._solve_scaled(right) * self.scale if right.any() else right
+
+    @cached_property
+    def null_vector(self) -> Floats:
+        """A random one, by inverse iteration, in equilibrated units; `scale` gives the user's."""
+        vector = self._probe
+        for _ in range(_INVERSE_ITERATIONS):
+            vector = self._solve_scaled(vector / largest(vector))
+        vector = vector / largest(vector)
+        return np.where(np.abs(vector) > TAKES_PART, vector, 0.0)
+
+
+def _regularisations() -> Iterator[tuple[float, float]]:
+    """Of the Hessian, and of the rows."""
+    yield 0.0, 0.0
+    yield 0.0, _REGULARISATION
+    primal = _REGULARISATION
+    while primal <= _MOST_REGULARISATION:
+        yield primal, _REGULARISATION
+        primal *= 8
+
+
+def _first_scale(scaling: Scaling) -> Floats:
+    """The solve's scaling, as factors for both sides of the matrix."""
+    root = np.sqrt(scaling.objective)
+    return np.concatenate([root / scaling.variables, scaling.rows / root])
+
+
+def _equilibration(magnitudes: Symmetric, scale: Floats) -> Floats:
+    """Ruiz's iteration, which brings the sum of each row's magnitudes near one."""
+    for _ in range(_EQUILIBRATION_PASSES):
+        sums = scale * (magnitudes @ scale)
+        scale = scale / np.sqrt(np.where(sums > 0, sums, 1.0))
+    return scale
+
+
+def _breakdown() -> ModelError:
+    return ModelError(
+        "The KKT matrix at the solution is too ill-conditioned to solve with. Give the model "
+        "scaling_factor suffixes, and solve it again."
+    )
