@@ -79,7 +79,7 @@ class _Observer:
         if figures != self._previous:
             self._steps, self._previous = self._steps + 1, figures
         if self._steps == self._max_iter:
-            raise Stop(Status.round_limit, f"Reached max_iter = {self._max_iter}.")
+            return Stop(Status.round_limit, f"Reached max_iter = {self._max_iter}.")
         return None
 
 

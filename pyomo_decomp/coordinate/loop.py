@@ -22,7 +22,7 @@ from pyomo_decomp.verify.kkt import Check, Checker, Solution
 
 logger = logging.getLogger("pyomo_decomp")
 
-# Called after each round. A true answer interrupts the solve.
+# Called after each round. True interrupts the solve, and a `Stop` ends it for its own reason.
 Observer = Callable[[Round], object]
 
 _WORTH_ANOTHER_METHOD = (Status.stalled, Status.block_failed)
@@ -208,9 +208,10 @@ class Loop:
             record.note_progress(latest, self._tol)
         self._save(run)
         logger.debug("%s", line)
-        if any([observe(line) is True for observe in self._observers]):  # noqa: C419 - call all
+        answers = [observe(line) for observe in self._observers]
+        if any(answer is True for answer in answers):
             return Stop(Status.interrupted, "The callback asked to stop.")
-        return None
+        return next((answer for answer in answers if isinstance(answer, Stop)), None)
 
     def _take(self, iterate: Iterate) -> None:
         before = self._latest, self._best

@@ -107,3 +107,10 @@ def test_warm_start_from_the_dual_suffix(sense):
 def test_a_dual_that_is_no_number_is_named():
     with pytest.raises(decomp.ModelError, match="nan for constraint 'disc'"):
         solved(at_the_solution(1, float("nan")), warm_start_init_point="yes")
+
+
+def test_max_iter_leaves_a_checkpoint_of_its_last_round(tmp_path):
+    stopped = solved(disc(), max_iter=3, checkpoint=tmp_path / "saved")
+    resumed = []
+    solved(disc(), checkpoint=tmp_path / "saved", callback=resumed.append)
+    assert resumed[0].round == stopped.rounds + 1

@@ -17,8 +17,10 @@ _CORRECTION_GAIN = 0.99
 # After this many shortened steps in a row, so many full ones are taken on trust.
 _WATCHDOG_TRIGGER = 10
 _WATCHDOG_STEPS = 3
+# Every trial is a round, so a step that took several counts as up to this many shortened ones.
+_MOST_COUNTED = 3
 # This many failures of the watchdog, with no full step between them, are a jam.
-_JAMMED = 2
+_JAMMED, _JAMMED_INFEASIBILITY = 2, 1e-6
 # Every trial is a round, so halvings are skipped where a parabola bends up by this many times
 # what its slope gains. A length still falls to no less than this fraction at once.
 _CLEARLY, _MAX_SHORTENING = 1.5, 1 / 32
@@ -88,15 +90,17 @@ class LineSearch:
         self, reference: Reference, direction: Direction, length: float
     ) -> Trials[Errors | None]:
         shortest = min(self._filter.shortest_length(reference), length)
+        rejected = 0
         while length >= shortest > 0:
             trial = self._barrier.call(Barrier.trial, NEWTON, length)
             first = length == direction.primal_length
             if self._filter.accepts(reference, trial, length):
-                self._shortened += 1
+                self._shortened += min(rejected, _MOST_COUNTED)
                 if first:
                     self._shortened = self._watchdog_failures = 0
                 return self._barrier.call(Barrier.accept, NEWTON, length, direction.dual_length)
             yield
+            rejected += 1
             curved = reference.infeasibility <= trial.infeasibility.one
             if (
                 first
@@ -110,7 +114,7 @@ class LineSearch:
 
     def _is_jammed(self, reference: Reference) -> bool:
         """Short steps could creep on for ever at an infeasible point. Restoration gets out."""
-        return self._watchdog_failures >= _JAMMED and not self._filter.is_nearly_feasible(reference)
+        return self._watchdog_failures >= _JAMMED and reference.infeasibility > _JAMMED_INFEASIBILITY
 
     def _fail(self, reference: Reference) -> Errors | None:
         self._filter.add(reference)
