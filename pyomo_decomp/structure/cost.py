@@ -19,8 +19,8 @@ _PER_BATCH = 2e-3
 _PER_NODE = 3.5e-7
 _PER_ENTRY = 5e-8
 _PER_NODE_AND_COLUMN = 2e-8
-_PER_SCHUR_ENTRY = 3e-8
-_PER_SCHUR_FLOP = 2e-10
+_PER_SCHUR_ENTRY = 1e-8
+_PER_SCHUR_FLOP = 4e-10
 # So few border columns are solved for on the whole of a block's factor.
 _FULL_COLUMNS = 4
 

@@ -22,6 +22,7 @@ from pyomo_decomp.structure.votes import disputed
 _SMALL_BLOCK = 200
 # Connected parts are no use if one has this share of the variables.
 _MAX_PART_SHARE = 0.9
+_FEW_TRIALS = 3
 # A unit this many times smaller than the typical one joins a neighbour.
 _SMALL_UNIT = 8
 # More units than this are clustered better, and sooner, by a balanced cut.
@@ -37,8 +38,9 @@ _MAX_SPANNING_ROWS = 3
 # With a count, small models get several attempts at a cut: this budget of entries, of which each
 # attempt also takes a fixed part.
 _ATTEMPT_BUDGET, _ATTEMPT_OVERHEAD, _MAX_ATTEMPTS = 60_000, 4000, 6
-# Without one, a model with fewer entries than this is solved in the time of a few refinements.
-_MIN_REFINED = 200
+# Without one, the cut is not refined below this many entries, where that is a large part of the
+# solve; nor above this many for each variable, where no border is short.
+_MIN_REFINED, _MAX_REFINED_DEGREE = 200, 30
 # Seconds that a detector takes: fixed, and for each entry.
 _CUT_SECONDS = 1e-3, 4e-7
 _COMMUNITY_SECONDS = 3e-2, 1e-6
@@ -150,17 +152,23 @@ class Detectors:
     def _without_hubs(self) -> Proposals:
         variables = self._hub_variables
         rows = list(hubs.outliers(self.incidence.function_degree[: self.incidence.problem.n_rows]))
-        for few in variables:
-            yield from self._parts(f"without {few.sum()} hub variable(s)", few, None)
-        for few in rows:
-            yield from self._parts(f"without {few.sum()} hub row(s)", None, few)
+        trials: list[tuple[str, Mask | None, Mask | None]] = [
+            *((f"without {few.sum()} hub variable(s)", few, None) for few in variables),
+            *((f"without {few.sum()} hub row(s)", None, few) for few in rows),
+        ]
         if variables and rows:
             title = f"without {variables[0].sum()} hub variable(s) and {rows[0].sum()} hub row(s)"
-            yield from self._parts(title, variables[0], rows[0])
+            trials.append((title, variables[0], rows[0]))
+        # If a model holds together without all of them, as a network does, no trial can split it.
+        if len(trials) > _FEW_TRIALS and self.incidence.size > _SMALL_BLOCK:
+            every = (np.any(sets, axis=0) if sets else None for sets in (variables, rows))
+            if self._split(*every) is None:
+                return
+        for trial in trials:
+            yield from self._parts(*trial)
 
-    def _parts(
-        self, title: str, hub_variables: Mask | None = None, hub_rows: Mask | None = None
-    ) -> Proposals:
+    def _split(self, hub_variables: Mask | None, hub_rows: Mask | None) -> Ints | None:
+        """The variables' connected parts without the hubs, unless one part has nearly all."""
         check_deadline()
         problem = self.incidence.problem
         if hub_variables is None:
@@ -169,13 +177,25 @@ class Detectors:
             hub_rows = np.zeros(problem.n_rows, bool)
         labels = hubs.parts_without(self.incidence, hub_variables, hub_rows)
         sizes = np.bincount(labels[labels >= 0])
-        if len(sizes) < 2 or sizes.max() > _MAX_PART_SHARE * sizes.sum():
+        return None if len(sizes) and sizes.max() > _MAX_PART_SHARE * sizes.sum() else labels
+
+    def _parts(
+        self, title: str, hub_variables: Mask | None = None, hub_rows: Mask | None = None
+    ) -> Proposals:
+        labels = self._split(hub_variables, hub_rows)
+        if labels is None:
             return
         # A row goes with its variables other than hubs, however many hubs it uses.
-        (row, variable), rows = self.incidence.row_entries, np.full(problem.n_rows, FREE)
+        row, variable = self.incidence.row_entries
+        rows = np.full(self.incidence.problem.n_rows, FREE)
         np.maximum.at(rows, row, labels[variable])
-        rows[hub_rows] = COUPLING
-        yield from self._packed(title, self.count, np.concatenate([labels, rows]))
+        if hub_rows is not None:
+            rows[hub_rows] = COUPLING
+        parts = np.concatenate([labels, rows])
+        yield from self._packed(title, self.count, parts)
+        # Very many tiny parts each need a copy of the hubs, which two halves do not.
+        if not self.count and labels.max() > _SMALL_BLOCK:
+            yield from self._packed(title, 2, parts)
 
     def _index_sets(self) -> Proposals:
         for index_set in self.layout.index_sets:
@@ -235,7 +255,7 @@ class Detectors:
             affordable = _ATTEMPT_BUDGET // (matrix.nnz + _ATTEMPT_OVERHEAD)
             attempts = min(max(affordable, 1), _MAX_ATTEMPTS)
         else:
-            attempts = 1 if matrix.nnz >= _MIN_REFINED else 0
+            attempts = int(_MIN_REFINED <= matrix.nnz <= _MAX_REFINED_DEGREE * matrix.shape[1])
         block = np.full(max(live[-1] + 1, incidence.n_functions), FREE)
         block[live] = cuts.balanced_cut(matrix, weight, count, attempts)
         block[: len(self._long_rows)][self._long_rows] = COUPLING

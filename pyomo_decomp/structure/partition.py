@@ -20,7 +20,7 @@ from pyomo_decomp.algebra.arrays import (
 )
 from pyomo_decomp.read.groupings import COUPLING, FREE
 from pyomo_decomp.structure.incidence import Entries, Incidence, bipartite, compressed, ranges
-from pyomo_decomp.structure.votes import disputed, fill, winners
+from pyomo_decomp.structure.votes import disputed, distinct_pairs, fill, winners
 
 # A sum is a coupling constraint if owning it takes some copies from many blocks, or many copies.
 _MANY_BLOCKS, _SOME_COPIES, _MANY_COPIES = 3, 2, 4
@@ -175,10 +175,10 @@ def _with_terms(incidence: Incidence, names: Sequence[str], owner: Ints, rows: I
 
 
 def _copies(entries: Entries, block: Ints, owner: Ints, count: int) -> Ints:
-    """Codes, variable * count + block, of what blocks use and do not own."""
+    """Sorted codes, variable * count + block, of what blocks use and do not own."""
     user = block[entries.function]
     foreign = (user != owner[entries.variable]) & (user >= 0)
-    return entries.variable[foreign] * count + user[foreign]
+    return distinct_pairs(entries.variable[foreign], user[foreign], count)
 
 
 class _Holders:
@@ -186,7 +186,7 @@ class _Holders:
 
     def __init__(self, entries: Entries, rows: Ints, owner: Ints, count: int) -> None:
         self._entries, self._rows, self._owner, self._count = entries, rows, owner, count
-        self.copies = distinct(_copies(entries, rows, owner, count))
+        self.copies = _copies(entries, rows, owner, count)
 
     @cached_property
     def _owner_votes(self) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, Ints, Mask
+from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, distinct
 from pyomo_decomp.read.groupings import FREE
 
 # A table of every item and label is quicker than sorting the votes, up to this many cells more
@@ -20,19 +20,40 @@ def disputed(items: Ints, labels: Ints, size: int) -> tuple[Ints, Mask]:
 
 def winners(items: Ints, labels: Ints, weights: Floats, size: int, count: int) -> Ints:
     """Each item's label of most weight, the lowest of equals; `FREE` if it has no vote."""
-    if size * count <= len(items) + _TABLE_CELLS:
+    if _fits_a_table(len(items), size, count):
         table = np.bincount(items * count + labels, weights, size * count).reshape(size, count)
         return np.where(table.any(axis=1), table.argmax(axis=1), FREE)
     best, differ = disputed(items, labels, size)
-    open_ = differ[items]
-    pairs, pair = np.unique(items[open_] * count + labels[open_], return_inverse=True)
+    counted, n_disputed = differ[items], int(differ.sum())
+    items, labels, weights = differ.cumsum()[items[counted]] - 1, labels[counted], weights[counted]
+    tally = winners if _fits_a_table(len(items), n_disputed, count) else _winners_by_sorting
+    best[differ] = tally(items, labels, weights, n_disputed, count)
+    return best
+
+
+def _winners_by_sorting(items: Ints, labels: Ints, weights: Floats, size: int, count: int) -> Ints:
+    pairs, pair = np.unique(items * count + labels, return_inverse=True)
     item, label = np.divmod(pairs, count)
-    total, most = np.bincount(pair, weights[open_], len(pairs)), np.zeros(size)
+    total, most, best = np.bincount(pair, weights), np.zeros(size), np.full(size, count)
     np.maximum.at(most, item, total)
     top = total == most[item]
-    best[differ] = count
     np.minimum.at(best, item[top], label[top])
     return best
+
+
+def distinct_pairs(items: Ints, labels: Ints, count: int) -> Ints:
+    """The distinct pairs, sorted, each as the code item * count + label."""
+    if len(items) > _TABLE_CELLS:
+        present = np.bincount(items) > 0
+        named = np.flatnonzero(present)
+        if _fits_a_table(len(items), len(named), count):
+            cells = np.flatnonzero(np.bincount((present.cumsum() - 1)[items] * count + labels))
+            return named[cells // count] * count + cells % count
+    return distinct(items * count + labels)
+
+
+def _fits_a_table(votes: int, size: int, count: int) -> bool:
+    return size * count <= votes + _TABLE_CELLS
 
 
 def fill(labels: Ints, items: Ints, theirs: Ints, neighbours: Ints, count: int) -> None:
