@@ -15,7 +15,12 @@ Mask = NDArray[np.bool_]
 
 def largest(values: Floats) -> float:
     """The infinity norm; zero for an empty array."""
-    return float(np.abs(values).max(initial=0.0))
+    return float(np.maximum.reduce(np.abs(values), None, initial=0.0))
+
+
+def dot(first: Floats, second: Floats | Mask) -> float:
+    """Without BLAS, whose threads would compete with ours and change the last bits."""
+    return float((first * second).sum())
 
 
 def sum_by(index: Ints, values: Floats, size: int) -> Floats:

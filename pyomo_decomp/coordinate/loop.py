@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,7 @@ from pyomo_decomp.methods.base import Iterate, LoopRule, Method, Run
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.subproblems.sweep import Resources
 from pyomo_decomp.verify.kkt import Check, Checker, Solution
+from pyomo_decomp.workers.threads import single_threaded
 
 logger = logging.getLogger("pyomo_decomp")
 
@@ -114,7 +116,8 @@ class Loop:
 
     def _guarded(self, method: Method) -> Verdict:
         try:
-            return self._attempt(method)
+            with single_threaded() if method.uses_blas else nullcontext():
+                return self._attempt(method)
         except Stop as raised:
             stop = raised
         except KeyboardInterrupt:

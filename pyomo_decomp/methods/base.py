@@ -155,6 +155,8 @@ class Method(ABC):
     # Rounds without progress after which the safeguarded form has stalled.
     patience: ClassVar[int] = 400
     guesses_scaling: ClassVar[bool] = True
+    # Whether BLAS must be held to one thread while it runs, which takes some 20 ms to arrange.
+    uses_blas: ClassVar[bool] = True
 
     safeguarded: bool = True
 

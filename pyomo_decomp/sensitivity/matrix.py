@@ -96,7 +96,8 @@ class KKTSystem:
         self.n = batches.n_variables
         self.size = self.n + batches.n_rows
         self.is_variable: Mask = np.arange(self.size) < self.n
-        self._schur, self._shares = SchurSystem(batches), batches.attach(_Share, self.n)
+        self._schur = SchurSystem(batches, reuse=all(batches.itself.each(_is_analysed)))
+        self._shares = batches.attach(_Share, self.n)
         self._nodes, first, second = zip(*self._shares.each(_Share.pattern), strict=True)
         self._ends = np.cumsum([len(share) for share in first])[:-1]
         self._first, self._second = np.concatenate(first), np.concatenate(second)
@@ -134,6 +135,10 @@ class KKTSystem:
         for nodes, share in zip(self._nodes, self._shares.each(_Share.solution), strict=True):
             solution[nodes] = share
         return solution
+
+
+def _is_analysed(batch: Batch) -> bool:
+    return CondensedBlocks.__name__ in batch.roles
 
 
 def _finite(values: Floats) -> Floats:

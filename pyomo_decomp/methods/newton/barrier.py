@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, largest, sum_by
+from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, dot, largest, sum_by
 from pyomo_decomp.algebra.factorisation import rounding_left
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
@@ -20,7 +20,7 @@ from pyomo_decomp.methods.newton.bounds import Bounds, fraction_to_boundary, nea
 from pyomo_decomp.methods.newton.condensed import CondensedBlocks
 
 # Without pivoting the diagonal is shifted, so that any order of elimination works.
-_SHIFT = 1e-9
+_SHIFT, _LEAST_NORM = 1e-9, 1e-2
 # Beyond this size, a variable or multiplier has a small pivot, which the shift must stay below.
 _LARGE = 1e3
 # The curvature of a slack with no bound near.
@@ -165,7 +165,7 @@ class Barrier:
             maximum(largest(dual[self.n :])),
             maximum(products.max(initial=0.0)),
             minimum(products.min(initial=np.inf)),
-            total(float(np.abs(self.y) @ owned + self.z @ bounds.weight)),
+            total(dot(np.abs(self.y), owned) + dot(self.z, bounds.weight)),
             total(np.count_nonzero(owned) + np.count_nonzero(bounds.weight)),
         )
 
@@ -207,7 +207,9 @@ class Barrier:
 
     def _shift(self, of_rows: Floats) -> Floats:
         rows = self.batch.problem.rows
-        dual = -_SHIFT / np.maximum(1.0, np.abs(self.y) / _LARGE)
+        # In proportion to a row's norm, it disturbs about as much as the rounding that it leaves.
+        norms = np.sqrt(sum_by(rows.entry_function, self._jacobian**2, len(self.y)))
+        dual = -_SHIFT * np.maximum(norms, _LEAST_NORM) / np.maximum(1.0, np.abs(self.y) / _LARGE)
         primal = _SHIFT / np.maximum(1.0, np.abs(self.here.w[: self.n]) / _LARGE) ** 2
         pivots = (of_rows + dual)[rows.entry_function]
         primal += rounding_left(rows.entry_column, self._jacobian, pivots, self.n)
@@ -231,7 +233,7 @@ class Barrier:
         dz = bounds.multiplier_step(here.distances, self.z, dw, self.mu)
         self._steps[name] = PrimalDual(dw, dy, dz)
         return Direction(
-            total(float(self._merit_gradient @ dw)),
+            total(dot(self._merit_gradient, dw)),
             minimum(bounds.longest_step(here.distances, dw, self.mu)),
             minimum(fraction_to_boundary(self.z, dz, self.mu)),
             maximum(largest(dw / (1 + np.abs(here.w)))),

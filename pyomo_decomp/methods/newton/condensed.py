@@ -67,15 +67,23 @@ class CondensedBlocks:
         self._link[batch.variables.shared] = batch.variables.link
         self._link[n + batch.rows.shared] = batch.variables.n_links + batch.rows.link
         self._n_links = batch.variables.n_links + batch.rows.n_links
+        self._strict = False
         self._lay_out()
+        self.reopen()
+
+    def reopen(self) -> bool:
+        """Begin with a new coordinator, which has yet to learn the border. Returns `pivoted`."""
+        self._border_is_new = True
         n_blocks = int(self._block.max(initial=0)) + 1
         self._may_delay = _DELAYS_PER_PORT * np.bincount(
             self._layout.port_block, minlength=n_blocks
         )
+        return self.pivoted
 
     def _lay_out(self) -> None:
         layout = self._layout = Layout(*self._entries, self._block)
-        self._new_border: Border | None = Border(
+        self._border_is_new = True
+        self._border = Border(
             self._link[layout.order[layout.inner :]], self._n_links, *layout.schur_entries
         )
         self._matrix: sp.csr_array = layout.assemble.pattern.copy()
@@ -85,6 +93,8 @@ class CondensedBlocks:
     def _choose_interior(self) -> None:
         kind = PivotedInterior if self.pivoted else SparseInterior
         self._interior: Interior = kind(self._layout)
+        if self._strict:
+            self.pivot_more()
 
     def set_entries(self, values: Floats) -> None:
         """The Hessian at `hessian_entries`, then the Jacobian by entry."""
@@ -107,6 +117,7 @@ class CondensedBlocks:
     def pivot_more(self) -> bool:
         """False if there is no more accurate way to factor."""
         if isinstance(factors := self._interior.factors, PivotedFactorisation):
+            self._strict = True
             return factors.pivot_more()
         self.pivoted = True
         self._choose_interior()
@@ -121,7 +132,8 @@ class CondensedBlocks:
         # A large barrier term makes its row's residual look worse than it is.
         self._weight = 1 / np.sqrt(np.maximum(1.0, np.abs(diagonal[: layout.inner])))
         self._diagonal_term = diagonal - self._matrix.data[layout.diagonal]
-        border, self._new_border = self._new_border, None
+        border = self._border if self._border_is_new else None
+        self._border_is_new = False
         values = np.concatenate([-products, self._data[layout.direct]])
         return Condensed(values, diagonal[layout.inner :], n_positive, border)
 
@@ -162,7 +174,9 @@ class CondensedBlocks:
             if interior.factors.factor(nudged) < 0:
                 return False
             interior.port_products(self._edges)
-        bad = interior.unstable_pivots(self._edges, scale, self._block[nodes])
+        bad = interior.unstable_pivots(
+            self._edges, scale, self._block[nodes], self._strict or n_positive < 0
+        )
         for node in layout.order[bad]:
             if self._may_delay[self._block[node]] > 0:
                 self._may_delay[self._block[node]] -= 1

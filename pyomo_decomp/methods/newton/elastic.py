@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats
+from pyomo_decomp.algebra.arrays import Floats, dot
 from pyomo_decomp.batches.batch import Batch, Point
 from pyomo_decomp.batches.reductions import maximum, minimum
 from pyomo_decomp.methods.newton.barrier import Barrier, Trial, Unknowns
@@ -77,7 +77,7 @@ class ElasticBarrier(Barrier):
         if not np.isfinite(unknowns.at.terms.sum()):  # no point there is any use to the model
             return np.inf
         w = unknowns.w
-        drift = self.mu**self._exponent * self._nearness @ (w[: self.n] - self._centre) ** 2
+        drift = self.mu**self._exponent * dot(self._nearness, (w[: self.n] - self._centre) ** 2)
         return float(
             VIOLATION_WEIGHT * (w[self._size :] ** self._norm).sum() / self._norm + drift / 2
         )

@@ -11,8 +11,9 @@ from pyomo_decomp.methods.newton.layout import Layout
 
 # Up to this many border columns per block, plain solves beat working out which pivots they reach.
 _FEW_COLUMNS = 8
-# Entries of K^-1 B beyond this cost the Schur complement half of its digits.
-_MAX_GROWTH = 1e8
+# An entry of K^-1 B beyond the first leaves the Schur complement too few digits to refine; the
+# second applies once solves have proved inaccurate. Then all beyond the third are dealt with.
+_MAX_GROWTH, _MAX_GROWTH_IF_POOR, _NOTABLE_GROWTH = 1e11, 1e8, 1e7
 
 
 class Interior:
@@ -65,7 +66,7 @@ class PivotedInterior(Interior):
         self._solution = self.factors.solve(right).T
         return self._solution, layout.edge_node
 
-    def unstable_pivots(self, edges: Floats, scale: Floats, block: Ints) -> Ints:
+    def unstable_pivots(self, edges: Floats, scale: Floats, block: Ints, strict: bool) -> Ints:
         """Where the last K^-1 B is huge, with K equilibrated by `scale`: K is near singular.
 
         Complete pivoting picks one node for each such direction. `block` labels the nodes.
@@ -75,11 +76,11 @@ class PivotedInterior(Interior):
         sizes = np.full((layout.n_colours, int(block.max(initial=0)) + 1), np.inf)
         sizes[layout.colour, layout.port_block] = np.where(port_size > 0, port_size, np.inf)
         growth = np.nan_to_num(self._solution / scale / sizes[:, block])
-        chosen = []
-        for label in np.unique(block[(np.abs(growth) > _MAX_GROWTH).any(axis=0)]):
+        chosen, limit = [], _MAX_GROWTH_IF_POOR if strict else _MAX_GROWTH
+        for label in np.unique(block[(np.abs(growth) > limit).any(axis=0)]):
             nodes = np.flatnonzero(block == label)
             triangle, order = qr(growth[:, nodes], mode="r", pivoting=True)
-            count = np.count_nonzero(np.abs(triangle.diagonal()) > _MAX_GROWTH)
+            count = np.count_nonzero(np.abs(triangle.diagonal()) > _NOTABLE_GROWTH)
             chosen.append(nodes[order[:count]])
         return joined(chosen)
 

@@ -114,7 +114,9 @@ class LineSearch:
 
     def _is_jammed(self, reference: Reference) -> bool:
         """Short steps could creep on for ever at an infeasible point. Restoration gets out."""
-        return self._watchdog_failures >= _JAMMED and reference.infeasibility > _JAMMED_INFEASIBILITY
+        return (
+            self._watchdog_failures >= _JAMMED and reference.infeasibility > _JAMMED_INFEASIBILITY
+        )
 
     def _fail(self, reference: Reference) -> Errors | None:
         self._filter.add(reference)

@@ -48,7 +48,7 @@ class Newton(Method):
 
     name = "newton"
     patience = 600
-    guesses_scaling = False
+    guesses_scaling = uses_blas = False
 
     mu: float = _COLD_MU
     bound_push: float = _COLD_PUSH

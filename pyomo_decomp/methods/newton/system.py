@@ -12,16 +12,18 @@ from pyomo_decomp.algebra.factorisation import (
     PivotedFactorisation,
     upper_triangle,
 )
-from pyomo_decomp.batches.group import Batches
+from pyomo_decomp.batches.group import Batches, Role
 from pyomo_decomp.methods.newton.condensed import Border, CondensedBlocks, Residual
 
 # Up to this many nodes, pivoting costs nothing that matters.
 _SMALL = 200
 _MAX_REFINEMENTS = 10
-# Residuals over the right-hand side. Refinement aims at the first; without pivoting, the second
-# is too large to take.
-_GOAL = 1e-8
-_POOR = 1e-6
+# Residuals over the right-hand side. Refinement aims at the first. Without pivoting, one above
+# the second is poor, and one above the third is never taken.
+_GOAL, _POOR, _USELESS = 1e-7, 1e-6, 1e-3
+# A system of more nodes than this pivots only once its poor solves outnumber its good ones by so
+# many, since pivoting makes its rounds several times as long.
+_LARGE, _POOR_SOLVES = 10_000, 3
 # With pivoting, Ipopt's measure applies: the residual over the solution plus the right-hand side,
 # where the solution counts for at most a million times the other.
 _POOR_WHEN_PIVOTED = 1e-8
@@ -44,12 +46,18 @@ class Accuracy(Enum):
 class SchurSystem:
     """The coordinator's side. The matrix, the right-hand side and the solution stay in batches."""
 
-    def __init__(self, batches: Batches) -> None:
+    def __init__(self, batches: Batches, reuse: bool = False) -> None:
+        """With `reuse`, the batches have `CondensedBlocks` already, and keep their analysis."""
         self._batches, self.factorisations = batches, 0
         small = batches.n_variables + batches.n_rows <= _SMALL
-        self._blocks = batches.attach(CondensedBlocks, small)
-        self._pivoted = [small] * len(batches.keys)
+        if reuse:
+            self._blocks: Role[CondensedBlocks] = Role(batches, CondensedBlocks.__name__)
+            self._pivoted = self._blocks.each(CondensedBlocks.reopen)
+        else:
+            self._blocks = batches.attach(CondensedBlocks, small)
+            self._pivoted = [small] * len(batches.keys)
         self._borders: dict[int, Border] = {}
+        self._poor_solves = 0
         self.has_rows = batches.n_rows > 0
 
     @property
@@ -121,10 +129,15 @@ class SchurSystem:
 
     def accuracy(self) -> Accuracy:
         """Judge the last solve. If it was poor, pivot more in the batches that were at fault."""
+        poor = not self._left <= _POOR * self._right
+        self._poor_solves = max(self._poor_solves + (1 if poor else -1), 0)
         if self._left <= _GOAL * self._right:
             return Accuracy.GOOD
-        # A residual that is not a number fails every comparison, and so counts as poor.
-        if not self.pivoted and not self._left <= _POOR * self._right:
+        large = self._batches.n_variables + self._batches.n_rows > _LARGE
+        tolerated = (
+            large and self._poor_solves < _POOR_SOLVES and self._left <= _USELESS * self._right
+        )
+        if poor and not (self.pivoted or tolerated):
             residuals = np.nan_to_num([r.interior for r in self._residuals], nan=np.inf)
             at_fault = [
                 i
