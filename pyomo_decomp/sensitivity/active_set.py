@@ -18,7 +18,7 @@ _ZERO = 1e-9
 # So is a multiplier below this in the scaled problem, where all that it balances is rounding too.
 _ZERO_MULTIPLIER = 1e-13
 # Newton's method ends once a step changes the matrix by less than this.
-ACCURATE = 1e-6
+_SETTLED = 1e-7
 _MAX_STEPS, _MAX_REVISIONS = 6, 15
 
 
@@ -120,7 +120,7 @@ def polish(system: KKTSystem, reading: Reading, scaling: Scaling, point: Solutio
         x = np.where(active.side[:n] == 0, at.x + step[:n], active.limit[:n])
         at, steps = system.linearise(reading.problem.clip(x), at.y + step[n:]), steps + 1
         error = factors.error_at(at)
-        if error <= ACCURATE or steps == _MAX_STEPS or undecided.any():
+        if error <= _SETTLED or steps == _MAX_STEPS or undecided.any():
             return Polished(at, active, factors, margins, step, error, undecided)
 
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from pyomo_decomp.algebra.arrays import Floats, Ints
 from pyomo_decomp.errors import ModelError
 from pyomo_decomp.read.model import Reading
-from pyomo_decomp.sensitivity.active_set import ACCURATE, Polished
+from pyomo_decomp.sensitivity.active_set import Polished
 from pyomo_decomp.sensitivity.factors import TAKES_PART
 from pyomo_decomp.sensitivity.matrix import STEEP
 
@@ -19,6 +19,8 @@ logger = logging.getLogger("pyomo_decomp.sensitivity")
 _LISTED = 4
 # If Newton's steps still change the matrix by this much, they converge linearly: it is singular.
 _NOT_SETTLED = 1e-2
+# The relative error above which an answer comes with a warning.
+_INACCURATE = 1e-5
 
 
 def listed(phrases: Sequence[str], count: int) -> str:
@@ -74,7 +76,7 @@ class Degeneracy:
         if factors.is_indefinite:
             raise ModelError(
                 "The point is not a minimum: the objective curves downwards as "
-                f"{self._moving(factors.null_vector)} move. Solve again from another start."
+                f"{self._moving(factors.negative_curvature())} move. Try another start."
             )
         if not polished.error <= _NOT_SETTLED:
             step = np.divide(
@@ -117,7 +119,7 @@ class Degeneracy:
         null = factors.null_vector * factors.scale
         affected = np.abs(vectors @ null) > TAKES_PART * (abs(vectors) @ np.abs(null))
         if affected.any():
-            names = quoted([components[i] for i in np.flatnonzero(affected)])
+            names = quoted([components[i] for i in np.flatnonzero(affected).tolist()])
             raise ModelError(f"There is no unique answer for {names}. {self._singularity()}")
 
     def warn(self) -> None:
@@ -134,7 +136,7 @@ class Degeneracy:
                 "one-sided derivatives, and the answer may hold for one direction of change alone.",
                 self._limits(weak),
             )
-        if polished.error > 10 * ACCURATE:
+        if polished.error > _INACCURATE:
             logger.warning(
                 "The KKT matrix is ill-conditioned, so the answer may have a relative error of "
                 "%.0e. Give the model scaling_factor suffixes.",

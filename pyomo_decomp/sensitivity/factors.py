@@ -15,8 +15,8 @@ _EQUILIBRATION_PASSES = 3
 _NEARLY_SINGULAR = 1e-12
 # What is added to the diagonal of a singular, equilibrated matrix. More is negative curvature.
 _REGULARISATION = 1e-10
-_MOST_REGULARISATION = 1e3
-_INVERSE_ITERATIONS = 3
+_GROWTH, _MOST_REGULARISATION = 8, 1e3
+_BISECTIONS, _INVERSE_ITERATIONS = 12, 3
 # A node with less than this share of a null vector takes no part in it.
 TAKES_PART = 1e-6
 
@@ -33,20 +33,38 @@ class Factors:
         self._system, self._matrix, self.unknown = system, at.matrix, unknown
         self.scale = _equilibration(at.magnitudes, _first_scale(scaling) * unknown)
         self._factor_of_entry = self.scale[at.matrix.first] * self.scale[at.matrix.second]
-        entries = at.matrix.entries * self._factor_of_entry
+        self._entries, self._magnitudes = at.matrix.entries * self._factor_of_entry, at.magnitudes
         self._random = np.random.default_rng(0).standard_normal(system.size) * unknown
         for primal, dual in _regularisations():
-            diagonal = np.where(
-                system.is_variable, np.where(unknown, primal, 1.0), np.where(unknown, -dual, -1.0)
-            )
-            probe = system.solve(self._random) if system.factor(entries, diagonal) else None
-            if probe is None:
-                continue
-            self._probe = probe
-            if self._effect(at.magnitudes) * _NEARLY_SINGULAR < 1:
-                self.is_regular, self.is_indefinite = not dual, primal > 10 * _REGULARISATION
+            if self._factor(primal, dual):
+                self.is_regular, self.is_indefinite = not dual, primal > _GROWTH * _REGULARISATION
+                self._primal = primal
                 return
         raise _breakdown()
+
+    def _factor(self, primal: float, dual: float) -> bool:
+        """Whether the matrix, regularised by this much, is safely that of a strict minimum."""
+        system, unknown = self._system, self.unknown
+        diagonal = np.where(
+            system.is_variable, np.where(unknown, primal, 1.0), np.where(unknown, -dual, -1.0)
+        )
+        probe = system.solve(self._random) if system.factor(self._entries, diagonal) else None
+        if probe is None:
+            return False
+        self._probe = probe
+        return self._effect(self._magnitudes) * _NEARLY_SINGULAR < 1
+
+    def negative_curvature(self) -> Floats:
+        """A direction of it: the null vector at the least regularisation. Spoils the factors."""
+        too_little, enough = self._primal / _GROWTH, self._primal
+        for _ in range(_BISECTIONS):
+            middle = (too_little + enough) / 2
+            if self._factor(middle, _REGULARISATION):
+                enough = middle
+            else:
+                too_little = middle
+        self._factor(enough, _REGULARISATION)
+        return self.null_vector
 
     def _effect(self, change: Symmetric) -> float:
         """Of a `change` in the entries' magnitudes, on the solution for a random right-hand side.
@@ -96,7 +114,7 @@ def _regularisations() -> Iterator[tuple[float, float]]:
     primal = _REGULARISATION
     while primal <= _MOST_REGULARISATION:
         yield primal, _REGULARISATION
-        primal *= 8
+        primal *= _GROWTH
 
 
 def _first_scale(scaling: Scaling) -> Floats:

@@ -125,7 +125,8 @@ def _rows(matrix: sp.csr_array, kept: Mask) -> sp.csr_array:
 
 def _require_finite(derivatives: sp.sparray, components: Sequence[Any]) -> None:
     if len(bad := np.flatnonzero(~np.isfinite(derivatives.sum(axis=1)))):
+        names = quoted([components[i] for i in bad.tolist()])
         raise ModelError(
-            f"The model has no finite derivative by {quoted([components[i] for i in bad])} at the "
+            f"The model has no finite derivative by {names} at the "
             "solution. Look for a root of zero, or a power whose base is not positive."
         )
