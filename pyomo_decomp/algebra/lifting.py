@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
-from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, sum_by
+from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, entry_rows, max_by, relation
 from pyomo_decomp.algebra.functions import Functions
 
 
@@ -70,10 +71,24 @@ class Lifting:
             columns[rows.entry_column[marked[rows.entry_function]]] = True
         return columns
 
-    def magnitudes(self, x: Floats) -> Floats:
-        """For each sum at a consistent `x`, the total size of its terms."""
-        found = np.zeros(self.count)
+    @cached_property
+    def operands(self) -> sp.csr_array:
+        """Columns by the user's variables that they are, or are made of."""
+        n = self.first_column
+        found = sp.eye_array(n + self.count, n, format="csr")
         for sums, rows in self.levels:
-            sizes = sum_by(rows.element_function, np.abs(rows.element_values(x)), len(sums))
-            found[sums] = sizes - np.abs(x[self.first_column + sums]) + np.abs(rows.offset)
+            into = relation(n + sums, np.arange(len(sums)), (n + self.count, len(sums)))
+            found = (found + into @ (rows.pattern @ found)).sign()
         return found
+
+    def scales(self, x: Floats, of_variables: Floats) -> Floats:
+        """A factor for each sum and its row, that brings its largest scaled slope at `x` to one.
+
+        A function's slope in a lifted variable is then of the size of its slopes in the user's.
+        """
+        factors = np.append(of_variables, np.full(self.count, np.inf))
+        for sums, rows in self.levels:
+            slopes = rows.jacobian(x)
+            slope = max_by(entry_rows(slopes), slopes.data / factors[slopes.indices], len(sums))
+            factors[self.first_column + sums] = 1 / np.where(slope > 0, slope, 1.0)
+        return factors[self.first_column :]

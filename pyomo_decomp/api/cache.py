@@ -20,7 +20,7 @@ class ModelCache:
     """Holds no Pyomo component, so it does not keep its model alive."""
 
     key: str
-    analyses: dict[int | None, Analysis] = field(default_factory=dict)
+    analyses: dict[tuple[int | None, bool], Analysis] = field(default_factory=dict)
     solution: tuple[Floats, Floats] | None = None
 
     def multipliers_at(self, start: Floats) -> Floats | None:
@@ -34,7 +34,9 @@ _CACHES: WeakKeyDictionary[Any, ModelCache] = WeakKeyDictionary()
 
 
 def structure_key(reading: Reading) -> str:
-    identities = np.fromiter(map(id, (*reading.variables, *reading.constraints)), np.int64)
+    # Stand-ins are made anew by every reading, and follow from the structure.
+    components = reading.user_variables + reading.constraints[: reading.n_constraints]
+    identities = np.fromiter(map(id, components), np.int64)
     return digest(reading.problem.structure, identities)
 
 

@@ -15,7 +15,7 @@ from pyomo_decomp.api.options import Options
 from pyomo_decomp.api.partition_file import PartitionFile
 from pyomo_decomp.errors import OptionError, suggestion
 from pyomo_decomp.methods.base import Setting
-from pyomo_decomp.methods.catalogue import resolve
+from pyomo_decomp.methods.catalogue import resolve, sums_to_lift
 from pyomo_decomp.methods.consensus.alc import ALC
 from pyomo_decomp.methods.newton.method import Newton
 from pyomo_decomp.read.groupings import Layout
@@ -53,7 +53,11 @@ class Decomposition(Structure):
             )
         options = Options.for_model(self._reading.model, {"method": method})
         chosen = resolve(options.method) or ALC()
-        setting = Setting.of(self._reading, self._partition, options.tol)
+        plan = self
+        if self._reading.n_lifted:  # perhaps for another method
+            reading = read_model(self._reading.model, lift=sums_to_lift(chosen, newton=False))
+            plan = analyse(reading, self, cache_for(reading))
+        setting = Setting.of(plan._reading, plan._partition, options.tol)
         formulation = chosen.begin(setting.scaled_for(chosen)).formulation
         extract = formulation.extract(np.array([position]), setting.names)
         return build_submodel(extract.subproblem, formulation.start[extract.columns]).model
@@ -84,7 +88,7 @@ def decompose(model: Any, *, blocks: Any = None, **unknown: Any) -> Decompositio
     `blocks` is as in `solve`.
     """
     options = Options.for_model(model, {"blocks": blocks, **unknown})
-    reading = read_model(model)
+    reading = read_model(model, lift=sums_to_lift(resolve(options.method), runs_newton(options)))
     return analyse(reading, options.blocks, cache_for(reading), runs_newton(options))
 
 

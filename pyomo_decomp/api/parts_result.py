@@ -1,7 +1,7 @@
 """The result of `solve_parts`, which names parts and keys where `solve`'s names components."""
 
 from collections.abc import Hashable, Mapping, Sequence, Set
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -14,11 +14,10 @@ from pyomo_decomp.parts.assembly import Assembly
 from pyomo_decomp.parts.queries import Extremes
 from pyomo_decomp.report import document, html
 from pyomo_decomp.report.findings import LISTED, Offender, Offenders, largest_first
-from pyomo_decomp.report.tables import Table, counted
+from pyomo_decomp.report.tables import Table, counted, structure_headline
 
 _MAX_ROWS = 20
 _MAX_CELL_WIDTH = 70
-_RECORDS = "worst_constraints", "worst_shared_variables", "history"
 
 
 class PartOutline(NamedTuple):
@@ -29,18 +28,6 @@ class PartOutline(NamedTuple):
     n_variables: int
     n_constraints: int
     keys: list[Hashable]
-
-
-@dataclass(frozen=True)
-class _Counts:
-    """What the summary and the plots read of a partition."""
-
-    names: Sequence[str]
-    shared: Sequence[Hashable]
-    coupling: Sequence[Any]
-
-    def __len__(self) -> int:
-        return len(self.names)
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,10 +52,6 @@ class Outline:
         parts, links = len(self.blocks), len(self.shared_variables)
         return f"{counted(parts, 'part')}, {counted(links, 'linked variable')}"
 
-    @property
-    def _partition(self) -> "_Counts":
-        return _Counts([part.name for part in self.blocks], self.shared_variables, ())
-
     def table(self) -> Table:
         rows = [
             (part.name, part.n_variables, part.n_constraints, len(part.keys))
@@ -82,6 +65,11 @@ class Outline:
 
     def __repr__(self) -> str:
         return f"<Outline: {self.headline}>"
+
+
+@structure_headline.register  # type: ignore[misc]
+def _outline_headline(outline: Outline) -> str:
+    return outline.headline
 
 
 class PartOffenders(Offenders):
@@ -146,14 +134,12 @@ class PartsResult(Result):
             }
             for part in outline.blocks
         ]
-        content = {
-            **{key: getattr(self, key) for key in document._SCALARS},
-            **{key: [record._asdict() for record in getattr(self, key)] for key in _RECORDS},
-            "comparison": self.comparison and asdict(self.comparison),
+        point = {
             "linked": {str(key): value for key, value in self.linked.items()},
             "collected": _as_json(self.collected),
             "parts": parts,
         }
+        content = document.with_outcome(self, point)
         return written(document.dumps(document.stamped("parts result", content)), path)
 
     def to_html(self, path: Destination = None) -> str:

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from pyomo_decomp.api.cache import cache_for
-from pyomo_decomp.api.decomposition import Decomposition, analyse
+from pyomo_decomp.api.decomposition import Decomposition, analyse, runs_newton
 from pyomo_decomp.api.options import Options
 from pyomo_decomp.api.result import Result
 from pyomo_decomp.api.resuming import stored_decomposition, stored_origin, stored_reading
-from pyomo_decomp.batches.cutting import batch_of_block, cut
+from pyomo_decomp.batches.cutting import cut
 from pyomo_decomp.batches.group import Batches
 from pyomo_decomp.coordinate.checkpoint import Checkpoint
 from pyomo_decomp.coordinate.loop import Ending, Loop, Observer
@@ -22,13 +22,15 @@ from pyomo_decomp.coordinate.subject import WholeModel
 from pyomo_decomp.coordinate.verdicts import Verdict
 from pyomo_decomp.deadline import until
 from pyomo_decomp.methods.base import Setting
-from pyomo_decomp.methods.catalogue import Choice, choose, resolve
+from pyomo_decomp.methods.catalogue import Choice, choose, resolve, sums_to_lift
 from pyomo_decomp.methods.newton.elastic import ElasticBarrier
 from pyomo_decomp.methods.newton.method import Newton
 from pyomo_decomp.read.model import Reading, read_model, unread
 from pyomo_decomp.report import progress, tables
 from pyomo_decomp.report.findings import ModelOffenders, explain
+from pyomo_decomp.sensitivity.solved import Solved
 from pyomo_decomp.status import Status, Stop
+from pyomo_decomp.structure.merging import batch_of_block
 from pyomo_decomp.subproblems.backends import block_backend
 from pyomo_decomp.subproblems.embedded import EmbeddedSolver
 from pyomo_decomp.subproblems.sweep import Resources
@@ -36,7 +38,6 @@ from pyomo_decomp.verify.comparison import AllInOne, Comparison
 from pyomo_decomp.verify.kkt import Solution
 from pyomo_decomp.verify.local_check import LocalCheck
 from pyomo_decomp.workers.pool import Pool
-from pyomo_decomp.workers.threads import single_threaded
 
 logger = logging.getLogger("pyomo_decomp")
 
@@ -64,6 +65,7 @@ class _Solve:
         self._deadline = options.time_limit and self._began + options.time_limit
         self._reading: Reading | None = None
         self._plan: Decomposition | None = None
+        self._solved: Solved | None = None
         method = resolve(options.method)
         self._choice = Choice([method or Newton()], "the solve ended before its first round")
         self._evaluations, self._block_seconds, self._objective_scale = 0, np.zeros(1), 1.0
@@ -87,16 +89,17 @@ class _Solve:
         checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
         pool.warm_up(EmbeddedSolver, ElasticBarrier, LocalCheck)
         with timed(timing, "read"):
-            reading = stored_reading(read_model(self._model), checkpoint)
+            lift = sums_to_lift(resolve(options.method), runs_newton(options))
+            reading = stored_reading(read_model(self._model, lift=lift), checkpoint)
             reading = self._reading = options.tuning.scaled(reading)
         if reading.problem.calls:
             logger.info("The model has external functions, so it is solved in this thread")
             pool.stay_here()
         with timed(timing, "detect"):
             cache = cache_for(reading)
-            plan = analyse(reading, options.blocks, cache)
+            plan = analyse(reading, options.blocks, cache, runs_newton(options))
             plan = self._plan = stored_decomposition(plan, options.blocks, checkpoint)
-        with timed(timing, "coordinate"), single_threaded():
+        with timed(timing, "coordinate"):
             setting = self._setting(plan, cache.multipliers_at(reading.start), checkpoint)
             choice = choose(resolve(options.method), setting, options.solver is not None)
             self._choice = options.tuning.applied(choice)
@@ -128,7 +131,7 @@ class _Solve:
         external = options.solver is not None
         resources = Resources(pool, backend, setting.names, external, self._block_seconds)
         batch_of = batch_of_block(partition)
-        each = cut(setting.problem, partition, setting.scaling, batch_of)
+        each = cut(setting.problem, partition, setting.scaling, batch_of, setting.reading.lifting)
         # Other methods give whole vectors, which are quicker to check here than to send.
         batches = Batches.of(setting.problem, each, pool, here=not isinstance(methods[0], Newton))
         title = (
@@ -148,6 +151,8 @@ class _Solve:
         pool.deadline = None
         with until(None):
             point = replace(loop.solution(ending), mismatch=ending.mismatch)
+        if ending.verdict.status is Status.converged:
+            self._solved = Solved.of(setting, point, each, pool)
         self._evaluations = resources.evaluations
         sizes = partition.sizes + 1.0
         self._block_seconds += sizes * (batches.seconds / np.bincount(batch_of, sizes))[batch_of]
@@ -174,7 +179,8 @@ class _Solve:
             references = [] if self._references is None else self._references
             if not references:
                 references.append(AllInOne.solve(reading, scale, self._options.time_limit))
-            return references[0].compare(point.x, status is Status.converged, scale, tol)
+            x = references[0].same_point(reading, point.x)
+            return references[0].compare(x, status is Status.converged, scale, tol)
 
     def _described(self, ending: Ending, point: Solution, bytes_moved: int) -> Result:
         plan, options, choice = self._plan, self._options, self._choice
@@ -205,6 +211,7 @@ class _Solve:
             worst_constraints=offenders.constraints,
             worst_shared_variables=offenders.shared_variables,
             _point=point,
+            _solved=self._solved,
         )
 
 

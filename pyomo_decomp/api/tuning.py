@@ -49,10 +49,12 @@ class Tuning:
         suffix = reading.model.component("dual")
         if not isinstance(suffix, Suffix) or not suffix.active or not suffix.export_enabled():
             return cached
-        if not any(constraint in suffix for constraint in reading.constraints):
+        constraints = reading.constraints[: reading.n_constraints]
+        if not any(constraint in suffix for constraint in constraints):
             return cached
-        duals = [_dual(suffix, constraint) for constraint in reading.constraints]
-        return -reading.sense * np.array(duals)
+        duals = np.zeros(reading.problem.n_rows)
+        duals[: len(constraints)] = [_dual(suffix, constraint) for constraint in constraints]
+        return reading.lifting.multipliers(reading.start, -reading.sense * duals)
 
     def applied(self, choice: Choice) -> Choice:
         return choice._replace(methods=[self._tuned(method) for method in choice.methods])

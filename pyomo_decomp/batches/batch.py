@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, Ints, sum_by
+from pyomo_decomp.algebra.arrays import Floats, Ints, joined, sum_by
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
+from pyomo_decomp.batches.lifted import Level
 from pyomo_decomp.batches.reductions import Nodes
 
 BORDER = -1
@@ -99,6 +100,8 @@ class Batch:
         The block of each variable, then of each row; `BORDER` for those that blocks share.
     term_block
         The block of each objective term, if the blocks are the parts of `solve_parts`.
+    lifted
+        Its share of each level of lifted sums.
     current, points
         The point that a method is at, and those that the coordinator has asked to keep, by number.
     roles
@@ -111,9 +114,14 @@ class Batch:
     variables: Nodes
     rows: Nodes
     term_block: Ints | None = None
+    lifted: Sequence[Level] = ()
     current: Point = field(init=False)
     points: dict[int, Point] = field(default_factory=dict)
     roles: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.lifted_columns = joined(level.columns for level in self.lifted)
+        self.lifted_rows = joined(level.rows for level in self.lifted)
 
     def perform(self, tasks: Sequence[Task]) -> tuple[Any, float]:
         """The last task's answer, and the seconds that all took."""

@@ -6,37 +6,24 @@ import numpy as np
 
 from pyomo_decomp.algebra.arrays import Ints, Mask
 from pyomo_decomp.algebra.functions import Functions
+from pyomo_decomp.algebra.lifting import Lifting
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.batches.batch import BORDER, Batch
+from pyomo_decomp.batches.lifted import Level, private_levels
 from pyomo_decomp.batches.reductions import Nodes
 from pyomo_decomp.structure.partition import Partition
 
-# In variables and rows. Below the first size a second thread costs more than it saves. Batches
-# of the second are long enough for NumPy to work outside the GIL, and still fit the cache.
-_SMALLEST_BATCH = 4_000
-_BATCH_SIZE = 40_000
 
-
-def batch_of_block(partition: Partition) -> Ints:
-    """Runs of blocks of equal size. They depend on the partition alone, and not on the workers."""
-    sizes = partition.sizes
-    total = int(sizes.sum())
-    # A power of two shares out evenly among the usual numbers of cores.
-    count = 2 ** max(1, int(np.log2(max(1, total / _BATCH_SIZE))))
-    if total < 2 * _SMALLEST_BATCH:
-        count = 1
-    middles = np.cumsum(sizes) - sizes / 2
-    batch = np.minimum(middles * count // max(total, 1), count - 1)
-    return np.unique(batch, return_inverse=True)[1]
-
-
-def cut(problem: Problem, partition: Partition, scaling: Scaling, batch_of: Ints) -> list[Batch]:
+def cut(
+    problem: Problem, partition: Partition, scaling: Scaling, batch_of: Ints, lifting: Lifting
+) -> list[Batch]:
     n, count = problem.n_variables, int(batch_of.max(initial=0)) + 1
     block = np.concatenate([partition.owner, partition.row_block])
     block[partition.shared] = block[n + partition.coupling] = BORDER
     if count == 1:
-        return [Batch(problem, scaling, block, Nodes.private(n), Nodes.private(problem.n_rows))]
+        nodes = Nodes.private(n), Nodes.private(problem.n_rows)
+        return [Batch(problem, scaling, block, *nodes, lifted=private_levels(lifting))]
 
     rows, copies = problem.rows, partition.copies
     element_batch, term_batch = batch_of[partition.element_block], batch_of[partition.term_block]
@@ -45,6 +32,8 @@ def cut(problem: Problem, partition: Partition, scaling: Scaling, batch_of: Ints
     row_holders = np.zeros((count, problem.n_rows), bool)
     row_holders[element_batch, rows.element_function] = True
     row_holders[0] |= ~row_holders.any(axis=0)  # constant rows
+    sum_holders = variable_holders[:, lifting.first_column :] | row_holders[:, lifting.first_row :]
+    levels = [(sums, _nodes(sum_holders[:, sums])) for sums, _ in lifting.levels]
 
     batches = []
     for index, (own_variables, own_rows) in enumerate(
@@ -65,7 +54,9 @@ def cut(problem: Problem, partition: Partition, scaling: Scaling, batch_of: Ints
         labels = block[np.concatenate([columns, n + numbers])]
         labels[labels >= 0] -= np.searchsorted(batch_of, index)
         scaled = scaling.restricted(columns, numbers)
-        batches.append(Batch(local, scaled, labels, own_variables, own_rows))
+        held = (each[index]._replace(number=sums[each[index].number]) for sums, each in levels)
+        lifted = [Level.of(lifting, sums, columns, numbers) for sums in held]
+        batches.append(Batch(local, scaled, labels, own_variables, own_rows, lifted=lifted))
     return batches
 
 

@@ -34,6 +34,7 @@ class Batches:
     n_rows: int
     objective_scale: float
     has_objective: bool
+    lifted_depth: int = 0
 
     def __post_init__(self) -> None:
         self.seconds = np.zeros(len(self.keys))
@@ -50,6 +51,7 @@ class Batches:
         batches = cls(
             pool, keys, problem.n_variables, problem.n_rows, scale, len(problem.terms) > 0
         )
+        batches.lifted_depth = len(cut[0].lifted)
         batches._numbers = [batch.numbers() for batch in cut]
         return batches
 

@@ -238,7 +238,7 @@ class Loop:
                 if self._batches.n_rows
                 else np.zeros(0)
             )
-        self._batches.move_to(iterate.x, y)
+        self._batches.move_to(*self._subject.consistent(iterate.x, y))
         if iterate.provisional:
             return self.checker.objective_only()
         return self.checker.check() if given else self._with_estimate(self.checker.check())

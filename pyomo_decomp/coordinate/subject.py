@@ -34,6 +34,10 @@ class Subject(ABC):
         """A kept point's variables, and multipliers by least squares, if those can be had."""
         return None
 
+    def consistent(self, x: Floats, multipliers: Floats) -> tuple[Floats, Floats]:
+        """A method's point, made such that the check judges the user's own functions."""
+        return x, multipliers
+
 
 class WholeModel(Subject):
     def __init__(self, setting: Setting, batches: Batches) -> None:
@@ -53,4 +57,11 @@ class WholeModel(Subject):
 
     def estimated_multipliers(self, point: int) -> tuple[Floats, Floats]:
         x = self.batches.vectors(point)[0]
-        return x, estimate_multipliers(self._setting.problem, self._setting.scaling, x)
+        return self.consistent(
+            x, estimate_multipliers(self._setting.problem, self._setting.scaling, x)
+        )
+
+    def consistent(self, x: Floats, multipliers: Floats) -> tuple[Floats, Floats]:
+        lifting = self._setting.reading.lifting
+        x = lifting.consistent(x)
+        return x, lifting.multipliers(x, multipliers)

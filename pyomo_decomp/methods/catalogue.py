@@ -13,6 +13,7 @@ from pyomo_decomp.methods.newton.method import Newton
 from pyomo_decomp.methods.penalty.penalties import ExteriorPenalty, InteriorPenalty, Multiplier
 from pyomo_decomp.methods.penalty.sdmp import SDMP
 from pyomo_decomp.methods.sdm.method import SDM, DirectSDM, HybridSDM
+from pyomo_decomp.read.long_sums import LONG, VERY_LONG, Length
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
@@ -35,6 +36,7 @@ METHODS: dict[str, type[Method]] = {
 _ASKED_FOR = "it was asked for"
 _EXTERNAL = "it needs only block solves, which the external solver can do"
 _SECOND_ORDER = "second derivatives are at hand, so the rounds do not grow with the coupling"
+_TAKE_EQUALITIES = Newton, ALC, ADMM, DualADMM, SDMP, Multiplier, ExteriorPenalty
 
 
 class Choice(NamedTuple):
@@ -55,6 +57,19 @@ def resolve(method: object) -> Method | None:
     if not isinstance(method, str) or method not in METHODS:
         raise unknown("method", method, ["auto", *METHODS])
     return METHODS[method]()
+
+
+def sums_to_lift(method: Method | None, newton: bool) -> Length | None:
+    """How long a sum must be to be lifted, if the solve begins with `newton` or does not.
+
+    Newton's method takes the same steps either way. Block solves are harder with lifted sums, and
+    a published form, or a method that takes no equalities, must see the rows as they are written.
+    """
+    if newton:
+        return LONG
+    if method is None or (method.safeguarded and isinstance(method, _TAKE_EQUALITIES)):
+        return VERY_LONG
+    return None
 
 
 def choose(method: Method | None, setting: Setting, external: bool) -> Choice:

@@ -13,7 +13,7 @@ from pyomo_decomp.algebra.shapes import LINEAR
 from pyomo_decomp.read import zeros
 from pyomo_decomp.read.expressions import Walker
 from pyomo_decomp.read.folding import Folder
-from pyomo_decomp.read.long_sums import LongSums
+from pyomo_decomp.read.long_sums import Length, LongSums
 from pyomo_decomp.read.nodes import Unreadable
 from pyomo_decomp.read.records import Records
 
@@ -75,9 +75,9 @@ class _Draft(NamedTuple):
         return _Draft(fewer, self.places[kept])
 
 
-def read_algebra(bodies: Bodies, lift: bool, released: bool = False) -> Algebra:
+def read_algebra(bodies: Bodies, lift: Length | None, released: bool = False) -> Algebra:
     """With `released`, every term that was written stays, as in the first release."""
-    reader = _Reader(bodies, Walker(Records(), LongSums(lift and not released), released))
+    reader = _Reader(bodies, Walker(Records(), LongSums(None if released else lift), released))
     draft = reader.draft()
     while not released:
         draft, again = reader.pruned(draft)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_decomp.algebra.shapes import CONSTANT, LINEAR, Token
 from pyomo_decomp.deadline import check_deadline
-from pyomo_decomp.read import batches
+from pyomo_decomp.read import vectorised
 from pyomo_decomp.read.calls import call_operation
 from pyomo_decomp.read.long_sums import LongSums
 from pyomo_decomp.read.nodes import (
@@ -34,14 +34,14 @@ from pyomo_decomp.read.records import CONSTANT_TERM, Records
 # A named expression met more often than this in one row stays whole, or nested ones would
 # expand exponentially.
 _MAX_EXPANSIONS = 8
-# Long sums inside long sums are read in batches to this depth, which bounds the recursion.
-_MAX_BATCH_DEPTH = 4
+# Long sums inside long sums are read side by side to this depth, which bounds the recursion.
+_MAX_VECTORISED_DEPTH = 4
 
 
 class Walker:
     """Writes the elements of expressions to `records`.
 
-    Its two loops visit every node that `batches` leaves to them, so they avoid calls where they
+    Its two loops visit every node that `vectorised` leaves to them, so they avoid calls where they
     can. With `released`, it reads as the first release did: one node at a time.
 
     Attributes
@@ -60,8 +60,8 @@ class Walker:
 
     def add_all(self, expressions: list[Any], weights: list[float], owners: list[int]) -> None:
         """Record each expression, times its weight, under its owner."""
-        if len(expressions) >= batches.MIN_SIZE and not self._released:
-            sizes = batches.read(self, expressions, np.array(weights, float))
+        if len(expressions) >= vectorised.MIN_SIZE and not self._released:
+            sizes = vectorised.read(self, expressions, np.array(weights, float))
             self.records.assign(owners, sizes.tolist())
             return
         for expression, weight, owner in zip(expressions, weights, owners, strict=True):
@@ -107,7 +107,9 @@ class Walker:
             elif kind == SUM:
                 check_deadline()
                 parts = node.args
-                if len(parts) < batches.MIN_SIZE or not self._add_batch(parts, weight, expansions):
+                if len(parts) < vectorised.MIN_SIZE or not self._add_many(
+                    parts, weight, expansions
+                ):
                     pending += zip(parts[::-1], repeat(weight))
             elif kind == NEGATION:
                 pending.append((node.args[0], -weight))
@@ -123,12 +125,12 @@ class Walker:
                 constants += records.count, weight * value
                 records.count += 1
 
-    def _add_batch(self, terms: list[Any], weight: float, expansions: dict[int, int]) -> bool:
-        if self._released or self._depth >= _MAX_BATCH_DEPTH:
+    def _add_many(self, terms: list[Any], weight: float, expansions: dict[int, int]) -> bool:
+        if self._released or self._depth >= _MAX_VECTORISED_DEPTH:
             return False
         self._depth += 1
         try:
-            batches.read(self, terms, np.full(len(terms), weight, float), expansions)
+            vectorised.read(self, terms, np.full(len(terms), weight, float), expansions)
         finally:
             self._depth -= 1
         return True

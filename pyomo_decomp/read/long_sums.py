@@ -4,6 +4,8 @@ Left in place, such a sum makes one element with a dense Hessian. Its derivative
 square of its length or more, and the model cannot be cut through it.
 """
 
+import math
+import operator
 from typing import Any, NamedTuple
 
 from pyomo_decomp.algebra.shapes import Token
@@ -22,28 +24,39 @@ from pyomo_decomp.read.nodes import (
     some_variable,
 )
 
-# A sum of more variables than this has a Hessian of over 300 entries, twelve times its row.
-MAX_VARIABLES = 24
-# A sum of more terms than this takes longer to compile than a small model takes to solve.
-MAX_TERMS = 64
+
+class Length(NamedTuple):
+    """A sum is lifted if it exceeds any of these. `size` counts each use of a variable."""
+
+    variables: int
+    terms: int
+    size: float
+
+
+# Beyond these, its Hessian has twelve times the entries of its row, or it takes longer to compile
+# than a small model takes to solve.
+LONG = Length(variables=24, terms=64, size=math.inf)
+# Beyond these, it takes seconds to compile.
+VERY_LONG = Length(variables=150, terms=1500, size=3000)
 
 
 class _Summary(NamedTuple):
-    """Of a node: its variables' ids, its terms that have any, and whether it is a polynomial."""
+    """Of a node: its variables' ids, how many of its terms have any, and how often it uses them."""
 
     variables: frozenset[int]
     terms: int
+    size: int
     polynomial: bool
 
 
-_CONSTANT = _Summary(frozenset(), 0, True)
+_CONSTANT = _Summary(frozenset(), 0, 0, True)
 
 
 class LongSums:
     """`lifted` holds the chosen sums by id, so one that many rows share is lifted once."""
 
-    def __init__(self, enabled: bool) -> None:
-        self._enabled = enabled
+    def __init__(self, limit: Length | None) -> None:
+        self._limit = limit
         self.lifted: dict[int, Any] = {}
         self._short_shapes: set[tuple[Token, ...]] = set()
 
@@ -51,15 +64,17 @@ class LongSums:
         """Whether the sum `node` is lifted. It is from now on, if its own terms show it long."""
         if id(node) in self.lifted:
             return True
-        if node.nargs() > MAX_VARIABLES and self._enabled and not guarded and _is_long(node):
+        limit = self._limit
+        if limit and not guarded and node.nargs() > limit.variables and _is_long(node, limit):
             self.lifted[id(node)] = node
             return True
         return False
 
     def may_be_long(self, tokens: tuple[Token, ...], n_variables: int) -> bool:
         """Whether an element of this shape needs `mark_nested`."""
-        small = n_variables <= MAX_VARIABLES and len(tokens) <= MAX_TERMS
-        return self._enabled and not small and tokens not in self._short_shapes
+        limit = self._limit
+        small = not limit or (n_variables <= limit.variables and len(tokens) <= limit.terms)
+        return not small and tokens not in self._short_shapes
 
     def mark_nested(self, root: Any, tokens: tuple[Token, ...], n_variables: int) -> bool:
         """Lift the sums in an element that are long only with those within them. True if any is."""
@@ -73,14 +88,17 @@ class LongSums:
 
     def _mark(self, root: Any, conditional: bool) -> None:
         """A lifted sum is always evaluated, so beside a condition only a polynomial is lifted."""
-        summaries: dict[int, _Summary] = {}
+        limit, summaries = self._limit, dict[int, _Summary]()
+        assert limit
         pending: list[tuple[Any, Any]] = [(root, None)]
         while pending:
             node, parts = pending.pop()
             kind = kind_of(node)
             if parts is not None:
-                summary = _summary(node, kind, [summaries.get(id(p), _CONSTANT) for p in parts])
-                long = len(summary.variables) > MAX_VARIABLES or summary.terms > MAX_TERMS
+                operands = [summaries.get(id(part), _CONSTANT) for part in parts]
+                summary = _summary(node, kind, operands, limit)
+                length = len(summary.variables), summary.terms, summary.size
+                long = any(map(operator.gt, length, limit))
                 allowed = summary.polynomial or not conditional
                 if kind == SUM and long and summary.terms > 1 and allowed:
                     self.lifted[id(node)], summary = node, _variable(node)
@@ -99,15 +117,15 @@ class LongSums:
 
 
 def _variable(node: Any) -> _Summary:
-    return _Summary(frozenset((id(node),)), 1, True)
+    return _Summary(frozenset((id(node),)), 1, 1, True)
 
 
-def _summary(node: Any, kind: int, parts: list[_Summary]) -> _Summary:
+def _summary(node: Any, kind: int, parts: list[_Summary], limit: Length) -> _Summary:
     varying = [part for part in parts if part.terms]
     if not varying:
         return _CONSTANT
     variables = varying[0].variables
-    if len(variables) <= MAX_VARIABLES:  # beyond that, their number no longer matters
+    if len(variables) <= limit.variables:  # beyond that, their number no longer matters
         variables = variables.union(*(part.variables for part in varying[1:]))
     scaled = (kind == PRODUCT and len(varying) == 1) or (kind == DIVISION and not parts[1].terms)
     additive = scaled or kind in (SUM, NEGATION, NAMED)
@@ -116,17 +134,18 @@ def _summary(node: Any, kind: int, parts: list[_Summary]) -> _Summary:
     return _Summary(
         variables,
         sum(part.terms for part in varying) if additive else 1,
+        sum(part.size for part in varying),
         polynomial and all(part.polynomial for part in varying),
     )
 
 
-def _is_long(node: Any) -> bool:
+def _is_long(node: Any, limit: Length) -> bool:
     """Judges by one variable of each term, and stops as soon as it knows."""
     variables, terms = set(), 0
     for term in node.args:
         if (variable := some_variable(term)) is not None:
             variables.add(id(variable))
             terms += 1
-            if len(variables) > MAX_VARIABLES or terms > MAX_TERMS:
+            if len(variables) > limit.variables or terms > limit.terms:
                 return True
     return False

@@ -20,6 +20,7 @@ from pyomo_decomp.errors import ModelError
 from pyomo_decomp.read.assembly import Algebra, UnreadableFunction, read_algebra
 from pyomo_decomp.read.calls import ExternalFunctions
 from pyomo_decomp.read.limits import read_bodies, read_variables, warn_if_fixed_outside_bounds
+from pyomo_decomp.read.long_sums import Length
 from pyomo_decomp.read.nodes import Unreadable, number
 from pyomo_decomp.read.refusals import refuse, require_algebraic, require_continuous
 from pyomo_decomp.read.stand_ins import StandIn
@@ -43,6 +44,8 @@ class Reading:
     lifting
         The last `n_lifted` columns and rows are long sums and their definitions, which users
         never see. Their entries in `variables` and `constraints` are `StandIn`s.
+    lift
+        What `read_model` was given.
     """
 
     model: Any
@@ -54,10 +57,16 @@ class Reading:
     start: Floats
     scaling: Scaling
     lifting: Lifting
+    lift: Length | None = None
 
     @property
     def n_lifted(self) -> int:
         return self.lifting.count
+
+    @property
+    def n_constraints(self) -> int:
+        """The number of rows that are Pyomo constraints. They come first."""
+        return len(self.constraints) - self.n_lifted
 
     @property
     def user_variables(self) -> list[Any]:
@@ -71,10 +80,10 @@ class Reading:
         return self.sense * (minimised + self.constant) + 0.0
 
 
-def read_model(model: Any, *, lift: bool = False, as_released: bool = False) -> Reading:
+def read_model(model: Any, *, lift: Length | None = None, as_released: bool = False) -> Reading:
     """Read the active part of `model`, changing nothing; raise `ModelError` if it is unusable.
 
-    With `lift`, each long sum inside a non-linear function gets a column and a row. With
+    A sum inside a non-linear function gets a column and a row if it is longer than `lift`. With
     `as_released`, the problem is the one that checkpoints of the first release were made for:
     nothing is lifted, and terms that the data switch off stay.
     """
@@ -114,7 +123,7 @@ def read_model(model: Any, *, lift: bool = False, as_released: bool = False) -> 
         scaling = _with_lifted_scales(scaling, lifting, start)
     sense = 1 if objective is None else int(objective.sense)
     return Reading(
-        model, problem, variables, rows, sense, algebra.constant, start, scaling, lifting
+        model, problem, variables, rows, sense, algebra.constant, start, scaling, lifting, lift
     )
 
 
@@ -211,9 +220,7 @@ def _start(
 
 
 def _with_lifted_scales(scaling: Scaling, lifting: Lifting, start: Floats) -> Scaling:
-    """A small sum, such as a variance, and the row that defines it are scaled by its size."""
-    sizes = lifting.magnitudes(start)
-    factors = 1 / np.where((sizes > 0) & (sizes < 1), sizes, 1.0)
+    factors = lifting.scales(start, scaling.variables)
     return Scaling(
         scaling.objective, np.append(scaling.rows, factors), np.append(scaling.variables, factors)
     )

@@ -14,6 +14,7 @@ from pyomo_decomp.algebra.lifting import Lifting
 from pyomo_decomp.errors import ModelError
 from pyomo_decomp.read.assembly import Bodies, read_algebra
 from pyomo_decomp.read.folding import Folder
+from pyomo_decomp.read.long_sums import LONG
 from pyomo_decomp.read.model import Reading
 from pyomo_decomp.read.nodes import KINDS, NUMBER, VARIABLE, Unreadable, kind_of
 
@@ -65,7 +66,7 @@ class ParametricFunctions:
             folded = [_folded(folder, *pair) for pair in zip(expressions, owners, strict=True)]
             limits = np.append(np.nan, np.zeros(self._count))
             rows = list(range(2, 2 * self._count + 2, 2))
-            algebra = read_algebra(Bodies(folded, [1] * self._count, rows, limits, limits), True)
+            algebra = read_algebra(Bodies(folded, [1] * self._count, rows, limits, limits), LONG)
         self._variables = algebra.variables
         number = {id(v): i for i, v in enumerate((*reading.variables, *unknowns.values()))}
         column = np.array([number.get(id(v), -1) for v in self._variables], int)

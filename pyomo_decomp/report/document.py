@@ -53,16 +53,23 @@ def structure_document(structure: Structure) -> dict[str, Any]:
 
 
 def result_document(result: Findings) -> dict[str, Any]:
-    variables = _names(result.decomposition._reading.variables)
+    variables = _names(result.decomposition._reading.user_variables)
+    point = {
+        "variables": dict(zip(variables, result._point.x[: len(variables)].tolist(), strict=True)),
+        "decomposition": structure_document(result.decomposition),
+    }
+    return stamped("result", with_outcome(result, point))
+
+
+def with_outcome(result: Findings, point: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields that every result has, around those that describe its `point`."""
     records = "worst_constraints", "worst_shared_variables", "history"
-    content = {
+    return {
         **{key: getattr(result, key) for key in _SCALARS},
         "comparison": result.comparison and asdict(result.comparison),
-        "variables": dict(zip(variables, result._point.x.tolist(), strict=True)),
-        "decomposition": structure_document(result.decomposition),
+        **point,
         **{key: [record._asdict() for record in getattr(result, key)] for key in records},
     }
-    return stamped("result", content)
 
 
 def method_comparison_document(

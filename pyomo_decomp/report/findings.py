@@ -87,6 +87,10 @@ class Offenders(ABC):
     @abstractmethod
     def largest_variable(self) -> Offender: ...
 
+    def shown(self, conflict: Conflict) -> Conflict:
+        """Without the rows and bounds that are internal."""
+        return conflict
+
 
 class ModelOffenders(Offenders):
     if_not_converged = "The model is unchanged; result.load() loads the best point."
@@ -114,8 +118,15 @@ class ModelOffenders(Offenders):
         number = int(np.abs(x).argmax())
         return self.variable(number, x[number])
 
+    def shown(self, conflict: Conflict) -> Conflict:
+        lifting = self._reading.lifting
+        rows = [row for row in conflict.rows if row.number < lifting.first_row]
+        bounds = [bound for bound in conflict.bounds if bound.number < lifting.first_column]
+        return conflict._replace(rows=rows, bounds=bounds)
+
     def _constraints(self) -> list[Offender]:
         excess = np.nan_to_num(self._point.excess, nan=np.inf, posinf=np.inf)
+        excess[self._reading.lifting.first_row :] = 0.0
         order = largest_first(excess)
         # A method can spread a coupling row's violation over the blocks' rows, so list one early.
         coupling = self._partition.coupling[largest_first(excess[self._partition.coupling])[:1]]
@@ -126,6 +137,7 @@ class ModelOffenders(Offenders):
         """By the spread of their copies; with no copies, by the imbalance of the gradients."""
         point, shared = self._point, self._partition.shared
         amounts = point.imbalance[shared] if point.mismatch is None else point.mismatch
+        amounts = np.where(shared < self._reading.lifting.first_column, amounts, 0.0)
         return [self.variable(shared[i], amounts[i]) for i in largest_first(amounts)]
 
 
@@ -168,7 +180,7 @@ def _details(ending: Ending, offenders: Offenders, tol: float) -> Iterator[str]:
     if verdict.complete:
         return
     if verdict.conflict:
-        yield from _conflict(verdict.conflict, offenders)
+        yield from _conflict(offenders.shown(verdict.conflict), offenders)
     else:
         for title, worst_of in (
             ("Worst constraints", offenders.constraints),

@@ -4,6 +4,7 @@ import textwrap
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -81,12 +82,12 @@ def counted(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
+@singledispatch
 def structure_headline(structure: Structure) -> str:
-    partition = structure._partition
     counts = {
-        "block": len(partition),
-        "shared variable": len(partition.shared),
-        "coupling constraint": len(partition.coupling),
+        "block": len(structure._partition),
+        "shared variable": len(structure._shared),
+        "coupling constraint": len(structure._coupling),
     }
     return ", ".join(counted(count, noun) for noun, count in counts.items())
 
@@ -97,8 +98,8 @@ def structure_tables(structure: Structure) -> list[Table]:
 
 def _blocks_table(structure: Structure) -> Table:
     reading, partition = structure._reading, structure._partition
-    shared = np.diff(partition.copies[:, partition.shared].indptr)
-    counts = [np.diff(m.indptr) for m in (partition.owned, structure._rows, structure._potential)]
+    shared = np.diff(partition.copies[:, structure._shared].indptr)
+    counts = [np.diff(m.indptr) for m in (structure._owned, structure._rows, structure._potential)]
     rows = [
         (name, *(int(count[i]) for count in counts), int(shared[i]))
         for i, name in enumerate(partition.names[:_MAX_BLOCKS])
@@ -107,8 +108,8 @@ def _blocks_table(structure: Structure) -> Table:
     if len(partition) > len(rows):
         notes.append(f"... and {len(partition) - len(rows):,} more blocks.")
     for title, components, indices in (
-        ("Shared", reading.variables, partition.shared),
-        ("Coupling", reading.constraints, partition.coupling),
+        ("Shared", reading.variables, structure._shared),
+        ("Coupling", reading.constraints, structure._coupling),
     ):
         if len(indices):
             notes.append(f"{title}: {_first_names(components, indices)}.")
@@ -219,10 +220,10 @@ def offender_tables(result: Findings) -> list[Table]:
 
 def values_table(result: Findings) -> Table:
     """The shared variables first, then others in the order of their declaration."""
-    reading, partition = result.decomposition._reading, result.decomposition._partition
-    column = {id(variable): i for i, variable in enumerate(reading.variables)}
+    reading, shared = result.decomposition._reading, result.decomposition._shared
+    column = {id(variable): i for i, variable in enumerate(reading.user_variables)}
     declared = (column.get(id(v)) for v in reading.model.component_data_objects(Var))
-    order = [*partition.shared.tolist(), *(i for i in declared if i is not None), *column.values()]
+    order = [*shared.tolist(), *(i for i in declared if i is not None), *column.values()]
     listed = [*dict.fromkeys(order)][:_MAX_VALUES]
     rows = [(reading.variables[i].name, float(result._point.x[i])) for i in listed]
     more = len(column) - len(rows)

@@ -5,9 +5,10 @@ from functools import cached_property
 from typing import Any
 
 import networkx as nx
+import numpy as np
 import scipy.sparse as sp
 
-from pyomo_decomp.algebra.arrays import members, row_of
+from pyomo_decomp.algebra.arrays import Ints, members, row_of
 from pyomo_decomp.read.model import Reading
 from pyomo_decomp.structure.detection import Analysis, Candidate
 from pyomo_decomp.structure.partition import Partition
@@ -27,7 +28,7 @@ class Block:
     @property
     def variables(self) -> list[Any]:
         """The free variables that it owns. Each variable has one owner, shared or not."""
-        return self._among(self._structure._reading.variables, self._structure._partition.owned)
+        return self._among(self._structure._reading.variables, self._structure._owned)
 
     @property
     def constraints(self) -> list[Any]:
@@ -42,7 +43,7 @@ class Block:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Structure:
-    """What `Decomposition` knows, apart from what it can do."""
+    """What `Decomposition` knows, apart from what it can do. It leaves lifted sums out."""
 
     _reading: Reading
     _analysis: Analysis
@@ -53,11 +54,31 @@ class Structure:
 
     @cached_property
     def _rows(self) -> sp.csr_array:
-        return members(self._partition.row_block, len(self._partition))
+        own = self._partition.row_block[: self._reading.lifting.first_row]
+        return members(own, len(self._partition))
+
+    @cached_property
+    def _owned(self) -> sp.csr_array:
+        own = self._partition.owner[: self._reading.lifting.first_column]
+        return members(own, len(self._partition))
+
+    @cached_property
+    def _shared(self) -> Ints:
+        shared = self._partition.shared
+        return shared[shared < self._reading.lifting.first_column]
+
+    @cached_property
+    def _coupling(self) -> Ints:
+        coupling = self._partition.coupling
+        return coupling[coupling < self._reading.lifting.first_row]
 
     @cached_property
     def _potential(self) -> sp.csr_array:
-        return self._partition.touching(self._reading.problem.rows.pattern)
+        lifting = self._reading.lifting
+        columns = self._owned @ lifting.operands.T
+        touched = (columns @ lifting.rows.pattern[: lifting.first_row].T).tocsr()
+        touched.sort_indices()
+        return touched
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -66,12 +87,12 @@ class Structure:
     @property
     def shared_variables(self) -> list[Any]:
         """The variables that more than one block needs."""
-        return [self._reading.variables[i] for i in self._partition.shared]
+        return [self._reading.variables[i] for i in self._shared]
 
     @property
     def coupling_constraints(self) -> list[Any]:
         """The constraints that sum over blocks, and belong to none."""
-        return [self._reading.constraints[i] for i in self._partition.coupling]
+        return [self._reading.constraints[i] for i in self._coupling]
 
     @property
     def reason(self) -> str:
@@ -90,17 +111,18 @@ class Structure:
         objective term, its Pyomo `component`.
         """
         reading, partition, graph = self._reading, self._partition, nx.Graph()
+        lifting = reading.lifting
+        row_block = partition.row_block[: lifting.first_row]
         for kind, blocks, components, functions in (
-            ("variable", partition.owner, reading.variables, None),
-            ("constraint", partition.row_block, reading.constraints, reading.problem.rows),
+            ("variable", partition.owner[: lifting.first_column], reading.variables, None),
+            ("constraint", row_block, reading.constraints, reading.problem.rows),
             ("term", partition.term_block, None, reading.problem.terms),
         ):
             for i, block in enumerate(blocks.tolist()):
                 name = partition.names[block] if block >= 0 else None
                 graph.add_node((kind, i), block=name, component=components and components[i])
             if functions is not None:
-                pairs = zip(
-                    functions.entry_function.tolist(), functions.entry_column.tolist(), strict=True
-                )
+                uses = functions.pattern[: len(blocks)] @ lifting.operands
+                pairs = np.transpose(uses.nonzero()).tolist()
                 graph.add_edges_from(((kind, i), ("variable", j)) for i, j in pairs)
         return graph

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from pyomo_decomp.algebra.arrays import Floats
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.batches.batch import Batch
-from pyomo_decomp.batches.cutting import batch_of_block, cut
+from pyomo_decomp.batches.cutting import cut
 from pyomo_decomp.batches.group import Batches
 from pyomo_decomp.errors import ModelError
 from pyomo_decomp.methods.base import Setting
@@ -26,6 +26,7 @@ from pyomo_decomp.sensitivity.degeneracy import Degeneracy, quoted
 from pyomo_decomp.sensitivity.factors import Factors
 from pyomo_decomp.sensitivity.matrix import KKTSystem
 from pyomo_decomp.sensitivity.perturbation import outputs, perturbation
+from pyomo_decomp.structure.merging import batch_of_block
 from pyomo_decomp.structure.partition import Partition
 from pyomo_decomp.verify.kkt import Solution
 from pyomo_decomp.workers.pool import Pool
@@ -112,7 +113,8 @@ class Solved:
             np.errstate(all="ignore"),
         ):
             if self.batches is None:
-                self.batches = cut(problem, partition, self.scaling, batch_of_block(partition))
+                batch_of, lifting = batch_of_block(partition), self.reading.lifting
+                self.batches = cut(problem, partition, self.scaling, batch_of, lifting)
             system = KKTSystem(Batches.of(problem, self.batches, pool, here=True))
             polished = polish(system, self.reading, self.scaling, self.point)
             degeneracy = Degeneracy(self.reading, polished)
@@ -143,7 +145,7 @@ def _between(left: sp.csr_array, factors: Factors, right: sp.csr_array) -> Float
 def _reads_the_same(solved: Reading) -> bool:
     for as_released in (False, True):
         with suppress(ModelError):
-            now = read_model(solved.model, lift=solved.n_lifted > 0, as_released=as_released)
+            now = read_model(solved.model, lift=solved.lift, as_released=as_released)
             if (
                 (now.sense, now.problem.fingerprint) == (solved.sense, solved.problem.fingerprint)
                 and all(map(is_, now.user_variables, solved.user_variables))

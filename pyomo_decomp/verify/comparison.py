@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats, largest
-from pyomo_decomp.read.model import Reading
+from pyomo_decomp.read.long_sums import VERY_LONG
+from pyomo_decomp.read.model import Reading, read_model
 from pyomo_decomp.status import Status
 from pyomo_decomp.subproblems.embedded import EmbeddedSolver
 from pyomo_decomp.subproblems.subproblem import Guess, Subproblem, Verdict
@@ -63,6 +64,8 @@ class AllInOne:
     def solve(
         cls, reading: Reading, objective_scale: float, time_limit: float | None
     ) -> "AllInOne":
+        if reading.n_lifted and reading.lift != VERY_LONG:  # Ipopt is surer with fewer
+            reading = read_model(reading.model, lift=VERY_LONG)
         problem, began = reading.problem, time.perf_counter()
         # Scaled up where tiny, or Ipopt would stop early and be a poor reference.
         factor = max(objective_scale, reading.scaling.objective)
@@ -78,8 +81,18 @@ class AllInOne:
             outcome = solver.attempt(
                 guess, None if time_limit is None else time.time() + time_limit
             )
-        seconds = time.perf_counter() - began
-        return cls(reading, _STATUS[outcome.verdict], outcome.x, outcome.evaluations, seconds)
+        seconds, x = time.perf_counter() - began, reading.lifting.consistent(outcome.x)
+        return cls(reading, _STATUS[outcome.verdict], x, outcome.evaluations, seconds)
+
+    def same_point(self, reading: Reading, x: Floats) -> Floats:
+        """`x` of another reading of the model, which may have lifted other sums."""
+        if reading is self.reading:
+            return x
+        values = dict(zip(map(id, reading.user_variables), x.tolist(), strict=False))
+        point = self.reading.start.copy()
+        for i, variable in enumerate(self.reading.user_variables):
+            point[i] = values.get(id(variable), point[i])
+        return self.reading.lifting.consistent(point)
 
     def compare(self, x: Floats, converged: bool, objective_scale: float, tol: float) -> Comparison:
         reading = self.reading

@@ -13,7 +13,8 @@ import pytest
 from pyomo.common.log import LoggingIntercept
 from pyomo.repn.plugins.nl_writer import NLWriter
 
-from pyomo_decomp.read import batches
+from pyomo_decomp.read import vectorised
+from pyomo_decomp.read.long_sums import LONG
 from pyomo_decomp.read.model import read_model
 from tests.read.test_expressions import hessian_of
 
@@ -142,14 +143,14 @@ def positions(components, among):
 
 @pytest.mark.parametrize("seed", range(24))
 def test_variables_values_and_derivatives_are_those_of_the_nl_file(seed, tmp_path, monkeypatch):
-    monkeypatch.setattr(batches, "MIN_SIZE", 4)
+    monkeypatch.setattr(vectorised, "MIN_SIZE", 4)
     m = random_model(seed)
     written, reference = as_written(m, tmp_path / "model.nl")
     y = np.random.default_rng(seed).normal(size=len(written.constraints))
     expected = reference([v.value for v in written.variables], y)
     objective, residuals, hessian, gradient = (part.full() for part in expected)
 
-    reading = read_model(m, lift=seed % 8 != 1)
+    reading = read_model(m, lift=None if seed % 8 == 1 else LONG)
     problem, x, n = reading.problem, reading.start, len(reading.user_variables)
     assert {v.name for v in reading.user_variables} == {v.name for v in written.variables}
     assert x[:n].tolist() == [v.value for v in reading.user_variables]
@@ -174,9 +175,9 @@ def test_variables_values_and_derivatives_are_those_of_the_nl_file(seed, tmp_pat
 
 
 @pytest.mark.parametrize("seed", range(0, 24, 4))
-def test_batches_give_the_problem_that_one_by_one_gives(seed, monkeypatch):
+def test_side_by_side_gives_the_problem_that_one_by_one_gives(seed, monkeypatch):
     m = random_model(seed)
-    monkeypatch.setattr(batches, "MIN_SIZE", 3)
+    monkeypatch.setattr(vectorised, "MIN_SIZE", 3)
     together = read_model(m).problem.fingerprint
-    monkeypatch.setattr(batches, "MIN_SIZE", math.inf)
+    monkeypatch.setattr(vectorised, "MIN_SIZE", math.inf)
     assert together == read_model(m).problem.fingerprint

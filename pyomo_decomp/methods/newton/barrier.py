@@ -113,6 +113,7 @@ class Barrier:
         at = at or Evaluation(self.batch.problem, self.scaling.unscale_variables(w[: self.n]))
         slacks = self._by_row(self.slack_sign * w[self.n :])
         residual = self.scaling.scale_rows(at.rows) + slacks - self._target
+        residual[self.batch.lifted_rows] = 0.0  # by construction, but for rounding
         return Unknowns(w, at, residual, self.bounds.distances(w))
 
     def _by_row(self, by_slack: Floats) -> Floats:
@@ -200,6 +201,7 @@ class Barrier:
         """Complete the matrix with these multiples of the identity, and eliminate the slacks."""
         n, owned, system = self.n, self.bounds.owned, self._system
         curvature = self._curvature + owned * (primal + 1 - self._free)
+        curvature[self.batch.lifted_columns] = 0.0  # they only follow the other variables
         self._compliance = 1 / np.maximum(curvature[n:], _LEAST_CURVATURE)
         of_rows = -self._by_row(self._compliance) - dual * self.batch.rows.owned
         shift = 0.0 if system.pivoted else self._shift(of_rows)
@@ -241,7 +243,13 @@ class Barrier:
         )
 
     def trial(self, name: str, length: float) -> Trial:
-        self._tried = self.evaluate(self.here.w + length * self._steps[name].w)
+        return self.trial_at(self.along(name, length))
+
+    def along(self, name: str, length: float) -> Floats:
+        return self.here.w + length * self._steps[name].w
+
+    def trial_at(self, w: Floats) -> Trial:
+        self._tried = self.evaluate(w)
         return self.judge(self._tried)
 
     def accept(self, name: str, length: float, dual_length: float) -> Errors:

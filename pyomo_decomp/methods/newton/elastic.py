@@ -39,7 +39,7 @@ class ElasticBarrier(Barrier):
         model: ModelBarrier = batch.roles[ModelBarrier.__name__]
         self._model, self._size = model, len(model.here.w)
         self._norm, self._exponent = measure
-        rows = np.flatnonzero(batch.rows.owned)
+        rows = self._rows = np.setdiff1d(np.flatnonzero(batch.rows.owned), batch.lifted_rows)
         bounds = model.bounds.with_nonnegative(2 * len(rows))
         slack_row = np.concatenate([model.slack_row, rows, rows])
         slack_sign = np.concatenate([model.slack_sign, np.repeat([-1.0, 1.0], len(rows))])
@@ -64,6 +64,7 @@ class ElasticBarrier(Barrier):
     def _centre_on(self, w: Floats) -> None:
         self._centre = w[: self.n]
         self._nearness = self.batch.variables.owned / np.maximum(1.0, np.abs(self._centre)) ** 2
+        self._nearness[self.batch.lifted_columns] = 0.0
 
     def recentre(self) -> None:
         self._centre_on(self.here.w)
@@ -106,7 +107,7 @@ class ElasticBarrier(Barrier):
 
     def reset_elastic(self, residual: Floats) -> None:
         """Make its own rows hold again: the restoration of the restoration problem."""
-        own = self.batch.rows.completed(self._in_model().residual, residual)[self.batch.rows.owned]
+        own = self.batch.rows.completed(self._in_model().residual, residual)[self._rows]
         w = np.concatenate([self.here.w[: self._size], self._central(own)])
         here = self.evaluate(w, self.here.at)
         z = np.where(self.bounds.at < self._size, self.z, self.mu / here.distances)

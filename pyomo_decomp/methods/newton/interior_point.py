@@ -10,6 +10,7 @@ from typing import Any
 from pyomo_decomp.batches.group import Role
 from pyomo_decomp.methods.newton.barrier import Barrier, Direction, Errors
 from pyomo_decomp.methods.newton.filter import Filter
+from pyomo_decomp.methods.newton.lifted import consistent
 from pyomo_decomp.methods.newton.line_search import LineSearch
 from pyomo_decomp.methods.newton.steps import NEWTON, Regularisation, Stepper, Trials
 from pyomo_decomp.methods.newton.system import SchurSystem
@@ -52,6 +53,7 @@ class InteriorPoint:
     def __init__(
         self, barrier: Role[Any], system: SchurSystem, progress: Progress, mu: float
     ) -> None:
+        barrier = consistent(barrier)
         self.barrier, self.system, self.progress, self.mu = barrier, system, progress, mu
         self.stepper = Stepper(barrier, system, progress.regularisation)
         self.line_search = LineSearch(barrier, self.stepper, progress.filter)

@@ -41,11 +41,19 @@ class Stored(NamedTuple):
     y: Floats
 
 
+def _unrelaxed(batch: Batch) -> Floats:
+    """The terms of a lifted sum count too, since the sum is often under a root."""
+    limited, rows = limited_domain(batch.problem), batch.problem.rows
+    if batch.lifted:
+        limited[rows.entry_column[np.isin(rows.entry_function, batch.lifted_rows)]] = 1.0
+    return limited
+
+
 def survey(batch: Batch) -> Survey:
     problem = batch.problem
     free = np.count_nonzero(batch.variables.owned & (problem.lower < problem.upper))
     return Survey(
-        batch.variables.linked(limited_domain(problem)),
+        batch.variables.linked(_unrelaxed(batch)),
         total(free - np.count_nonzero(batch.rows.owned & equalities(problem))),
         total(len(problem.rows.hessian_entries[0])),
     )
@@ -66,11 +74,10 @@ class ModelBarrier(Barrier):
                 (problem.upper, problem.row_upper, unlimited),
             )
         )
+        lower[batch.lifted_columns], upper[batch.lifted_columns] = -np.inf, np.inf
         # No relaxation may be large in the user's units, or reach outside a function's domain.
         give = np.minimum(1.0, np.concatenate([scaling.variables, scaling.rows[rows]]))
-        give[: problem.n_variables] *= (
-            batch.variables.completed(limited_domain(problem), limited) == 0
-        )
+        give[: problem.n_variables] *= batch.variables.completed(_unrelaxed(batch), limited) == 0
         owned = np.concatenate([batch.variables.owned, np.ones(len(rows), bool)])
         bounds = Bounds(lower, upper, give, owned, mu)
         super().__init__(batch, scaling, bounds, rows, np.full(len(rows), -1.0))

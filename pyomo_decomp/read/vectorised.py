@@ -1,8 +1,8 @@
 """Reads many like expressions side by side, which is several times quicker than one by one.
 
-A *batch* is the nodes that stand at one place in each of many expressions. Python's `map` and
-NumPy do the work on it. Where its nodes differ it is split, and what is left over, rare or faulty
-goes to the one-by-one walker, so both give the same elements.
+Each step takes a list of the nodes that stand at one place in many expressions, and Python's `map`
+and NumPy do the work on it. Where the nodes differ the list is split, and what is left over, rare
+or faulty goes to the one-by-one walker, so both give the same elements.
 """
 
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ from pyomo.core.expr.numeric_expr import ProductExpression
 from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, joined
 from pyomo_decomp.algebra.shapes import CONSTANT, LINEAR, Token
 from pyomo_decomp.deadline import check_deadline
-from pyomo_decomp.read.long_sums import MAX_TERMS, MAX_VARIABLES, LongSums
+from pyomo_decomp.read.long_sums import LONG, LongSums
 from pyomo_decomp.read.nodes import (
     CALL,
     DATA,
@@ -65,7 +65,7 @@ class OneByOne(Protocol):
     def number(self, node: Any) -> float: ...
 
 
-class _Batch(NamedTuple):
+class _Terms(NamedTuple):
     """Additive terms. The elements within a term take the `span` positions from its own on."""
 
     nodes: list[Any]
@@ -74,26 +74,26 @@ class _Batch(NamedTuple):
     span: int
     named_depth: int = 0
 
-    def where(self, mask: Mask) -> "_Batch":
+    def where(self, mask: Mask) -> "_Terms":
         if mask.all():
             return self
         nodes = list(compress(self.nodes, mask.tobytes()))
-        return _Batch(nodes, self.weights[mask], self.positions[mask], self.span, self.named_depth)
+        return _Terms(nodes, self.weights[mask], self.positions[mask], self.span, self.named_depth)
 
-    def part(self, span: slice) -> "_Batch":
+    def part(self, span: slice) -> "_Terms":
         nodes, weights, positions = self.nodes[span], self.weights[span], self.positions[span]
-        return _Batch(nodes, weights, positions, self.span, self.named_depth)
+        return _Terms(nodes, weights, positions, self.span, self.named_depth)
 
 
 class _Unlike(Exception):
-    """The nodes of a batch differ; those with equal labels may be alike."""
+    """The nodes differ; those with equal labels may be alike."""
 
     def __init__(self, labels: Ints | Mask) -> None:
         self.labels = labels
 
 
 class _Irregular(Exception):
-    """The nodes of a batch must be read one by one."""
+    """The nodes must be read one by one."""
 
 
 def read(
@@ -108,7 +108,7 @@ def read(
     """
     span = _POSITIONS // len(expressions)
     reader = _Reader(walker, expansions)
-    reader.read(_Batch(expressions, weights, np.arange(len(expressions)) * span, span))
+    reader.read(_Terms(expressions, weights, np.arange(len(expressions)) * span, span))
     positions = joined(reader.positions)
     walker.records.reorder(positions)
     return np.bincount(positions // span, minlength=len(expressions))
@@ -120,72 +120,72 @@ class _Reader:
         # Of each element, in the order of discovery.
         self.positions: list[Ints] = []
 
-    def read(self, first: _Batch) -> None:
+    def read(self, first: _Terms) -> None:
         pending = [first]
         while pending:
             check_deadline()
-            batch = pending.pop()
-            if len(batch.nodes) > _MAX_SIZE:
-                starts = range(0, len(batch.nodes), _MAX_SIZE)
-                pending += (batch.part(slice(i, i + _MAX_SIZE)) for i in reversed(starts))
+            terms = pending.pop()
+            if len(terms.nodes) > _MAX_SIZE:
+                starts = range(0, len(terms.nodes), _MAX_SIZE)
+                pending += (terms.part(slice(i, i + _MAX_SIZE)) for i in reversed(starts))
                 continue
             try:
-                kinds = _kinds(batch.nodes)
+                kinds = _kinds(terms.nodes)
             except Unreadable:
-                self._one_by_one(batch)
+                self._one_by_one(terms)
                 continue
             for kind in np.flatnonzero(np.bincount(kinds)).tolist():
-                pending += self._step(kind, batch.where(kinds == kind))
+                pending += self._step(kind, terms.where(kinds == kind))
 
-    def _one_by_one(self, batch: _Batch) -> None:
+    def _one_by_one(self, terms: _Terms) -> None:
         records, counts = self._records, [self._records.count]
-        for node, weight in zip(batch.nodes, batch.weights.tolist(), strict=True):
+        for node, weight in zip(terms.nodes, terms.weights.tolist(), strict=True):
             self._walker.add(node, weight, self._expansions)
             counts.append(records.count)
-        self.positions.append(np.repeat(batch.positions, np.diff(counts)))
+        self.positions.append(np.repeat(terms.positions, np.diff(counts)))
 
-    def _record(self, batch: _Batch, tokens: tuple[Token, ...], *rows: Any) -> None:
-        self._records.add_table(tokens, batch.weights, *rows)
-        self.positions.append(batch.positions)
+    def _record(self, terms: _Terms, tokens: tuple[Token, ...], *rows: Any) -> None:
+        self._records.add_table(tokens, terms.weights, *rows)
+        self.positions.append(terms.positions)
 
-    def _step(self, kind: int, batch: _Batch) -> list[_Batch]:
+    def _step(self, kind: int, terms: _Terms) -> list[_Terms]:
         """Record the terms of one kind, or open them. Returns the terms within."""
-        if len(batch.nodes) < MIN_SIZE:
-            self._one_by_one(batch)
+        if len(terms.nodes) < MIN_SIZE:
+            self._one_by_one(terms)
             return []
         try:
             with np.errstate(all="ignore"):
-                return self._opened(kind, batch)
+                return self._opened(kind, terms)
         except _Unlike as unlike:
-            return [inner for part in _split(batch, unlike) for inner in self._step(kind, part)]
+            return [inner for part in _split(terms, unlike) for inner in self._step(kind, part)]
         except (_Irregular, Unreadable):
-            self._one_by_one(batch)
+            self._one_by_one(terms)
             return []
 
-    def _opened(self, kind: int, batch: _Batch) -> list[_Batch]:
+    def _opened(self, kind: int, terms: _Terms) -> list[_Terms]:
         """Raises before it has recorded anything, or not at all."""
-        nodes, weights = batch.nodes, batch.weights
+        nodes, weights = terms.nodes, terms.weights
         if kind == VARIABLE:
-            self._record(batch, LINEAR.tokens, self._records.columns_of(nodes))
+            self._record(terms, LINEAR.tokens, self._records.columns_of(nodes))
         elif kind < VARIABLE:
             values = weights * self._numbers(nodes)
-            self._record(batch._replace(weights=values), CONSTANT_TERM.tokens)
+            self._record(terms._replace(weights=values), CONSTANT_TERM.tokens)
         elif kind == SUM:
-            return [self._terms(batch)]
+            return [self._summands(terms)]
         elif kind == NEGATION:
-            return [batch._replace(nodes=[node.args[0] for node in nodes], weights=-weights)]
+            return [terms._replace(nodes=[node.args[0] for node in nodes], weights=-weights)]
         elif kind == NAMED:
             repeated = self._expansions is not None and len(set(map(id, nodes))) < len(nodes)
-            if repeated or batch.named_depth >= _MAX_NAMED_DEPTH:
+            if repeated or terms.named_depth >= _MAX_NAMED_DEPTH:
                 raise _Irregular
-            return [batch._replace(nodes=list(map(body, nodes)), named_depth=batch.named_depth + 1)]
-        elif kind in (PRODUCT, DIVISION) and (rest := self._without_coefficient(kind, batch)):
+            return [terms._replace(nodes=list(map(body, nodes)), named_depth=terms.named_depth + 1)]
+        elif kind in (PRODUCT, DIVISION) and (rest := self._without_coefficient(kind, terms)):
             return [rest]
         else:
-            self._add_elements(batch)
+            self._add_elements(terms)
         return []
 
-    def _terms(self, sums: _Batch) -> _Batch:
+    def _summands(self, sums: _Terms) -> _Terms:
         summed = self._walker.summed
         parts = list(map(_ARGS, sums.nodes))
         sizes = np.fromiter(map(len, parts), int, len(parts))
@@ -195,29 +195,29 @@ class _Reader:
         within = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
         positions = np.repeat(sums.positions, sizes) + within * span
         nodes = list(chain.from_iterable(parts))
-        return _Batch(nodes, np.repeat(sums.weights, sizes), positions, span, sums.named_depth)
+        return _Terms(nodes, np.repeat(sums.weights, sizes), positions, span, sums.named_depth)
 
-    def _without_coefficient(self, kind: int, batch: _Batch) -> _Batch | None:
+    def _without_coefficient(self, kind: int, terms: _Terms) -> _Terms | None:
         """The other operands, if these products have a constant factor or these ratios divisor."""
-        left, right = _operands(batch.nodes)
+        left, right = _operands(terms.nodes)
         left_kinds = _kinds(left)
         if kind == PRODUCT and _alike(left_kinds < VARIABLE):
             factors = self._numbers(left)
             for i in np.flatnonzero(factors == 0).tolist():
                 if left[i].__class__ in PLAIN:
                     right[i] = 0.0
-            return batch._replace(nodes=right, weights=batch.weights * factors)
+            return terms._replace(nodes=right, weights=terms.weights * factors)
         right_kinds = _kinds(right)
         if kind == PRODUCT and self._are_coefficients(left, left_kinds, right_kinds):
-            return batch._replace(nodes=right, weights=batch.weights * self._numbers(left))
+            return terms._replace(nodes=right, weights=terms.weights * self._numbers(left))
         if not self._are_coefficients(right, right_kinds, left_kinds):
             return None
         numbers = self._numbers(right)
         if kind == PRODUCT:
-            return batch._replace(nodes=left, weights=batch.weights * numbers)
+            return terms._replace(nodes=left, weights=terms.weights * numbers)
         if not numbers.all():
             raise _Irregular
-        return batch._replace(nodes=left, weights=batch.weights / numbers)
+        return terms._replace(nodes=left, weights=terms.weights / numbers)
 
     def _are_coefficients(self, nodes: list[Any], kinds: Ints, kinds_beside: Ints) -> bool:
         constant = kinds < VARIABLE
@@ -235,13 +235,13 @@ class _Reader:
             nodes = list(map(self._walker.number, nodes))
         return np.array(nodes, float)
 
-    def _add_elements(self, batch: _Batch) -> None:
+    def _add_elements(self, terms: _Terms) -> None:
         """Record non-linear elements that all have one shape."""
         tokens: list[Token] = []
         variables: list[Ints] = []
         named: list[Ints] = []
         constants: list[Floats] = []
-        pending = [batch.nodes]
+        pending = [terms.nodes]
         while pending:
             nodes = pending.pop()
             kinds = np.maximum(_kinds(nodes), DATA)
@@ -263,12 +263,12 @@ class _Reader:
                 tokens.append(token)
                 pending += operands[::-1]
             # A larger element may hold a long sum.
-            if len(tokens) > 2 * MAX_TERMS or len(variables) > MAX_VARIABLES:
+            if len(tokens) > 2 * LONG.terms or len(variables) > LONG.variables:
                 raise _Irregular
         if not variables or self._walker.sums.may_be_long(tuple(tokens), len(variables)):
             raise _Irregular
         self._records.declare(tuple(tokens), len(variables), len(constants))
-        self._record(batch, tuple(tokens), *variables, *constants)
+        self._record(terms, tuple(tokens), *variables, *constants)
 
     def _operation(self, kind: int, nodes: list[Any]) -> tuple[Token, list[list[Any]]]:
         if kind in (PRODUCT, DIVISION):
@@ -280,7 +280,7 @@ class _Reader:
         if kind == SUM:
             size = _only([node.nargs() for node in nodes])
             lifted = self._walker.sums.lifted
-            if not 0 < size <= MAX_VARIABLES or (lifted and any(id(n) in lifted for n in nodes)):
+            if not 0 < size <= LONG.variables or (lifted and any(id(n) in lifted for n in nodes)):
                 raise _Irregular
             return ("+", size), _transposed(list(map(_ARGS, nodes)))
         if kind == CALL:
@@ -339,12 +339,12 @@ def _slot(identities: Ints, earlier: list[Ints]) -> int:
     return len(earlier) - 1
 
 
-def _split(batch: _Batch, unlike: _Unlike) -> Iterator[_Batch]:
-    """The parts of `batch` by label. Those too small to be a batch stay together."""
+def _split(terms: _Terms, unlike: _Unlike) -> Iterator[_Terms]:
+    """The parts of `terms` by label. Those that are too small stay together."""
     labels = unlike.labels.astype(int)
     sizes = np.bincount(labels)
     for label in np.flatnonzero(sizes >= MIN_SIZE):
-        yield batch.where(labels == label)
-    rest = batch.where(sizes[labels] < MIN_SIZE)
+        yield terms.where(labels == label)
+    rest = terms.where(sizes[labels] < MIN_SIZE)
     for start in range(0, len(rest.nodes), MIN_SIZE - 1):
         yield rest.part(slice(start, start + MIN_SIZE - 1))
