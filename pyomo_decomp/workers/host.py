@@ -4,12 +4,14 @@ A worker is only a cache. Whatever it lacks it asks for, so any worker can serve
 and a lost worker loses nothing.
 """
 
+import gc
 import os
 import pickle
 import threading
 import time
 import traceback
 import uuid
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum
@@ -17,6 +19,8 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
+from pyomo_decomp.errors import DecompError
+from pyomo_decomp.status import Stop
 from pyomo_decomp.workers.threads import single_threaded
 
 # If a solve could not say goodbye, its residents go once this many others have come.
@@ -48,9 +52,13 @@ class Missing(Enum):
 
 
 class Raised(NamedTuple):
-    """A resident's exception. It travels as an answer, so that any other is the executor's own."""
+    """A resident's exception. It travels as an answer, so that any other is the executor's own.
+
+    If it came while `rebuilding` the resident, that resident is lost for good.
+    """
 
     error: BaseException
+    rebuilding: bool = False
 
 
 @dataclass
@@ -60,6 +68,8 @@ class _Slot:
 
 
 _SOLVES: dict[str, dict[int, _Slot]] = {}
+# A message may be on its way when its solve ends.
+_ENDED: deque[str] = deque(maxlen=64)
 _IMPORT = uuid.uuid4().hex
 # Equal blocks share one compiled solver, which threads must not enter together.
 LOCK = threading.RLock()
@@ -71,27 +81,29 @@ def identity() -> str:
 
 
 def serve(message: bytes) -> bytes:
-    """Answer a pickled (solve token, serial number, requests), with each answer's seconds.
+    """Answer a pickled (solve token, requests), each with its seconds, up to the first that fails.
 
     No requests means that the solve is over.
     """
-    token, _, requests = pickle.loads(message)
+    token, requests = pickle.loads(message)
+    if not requests:
+        forget(token)
+        return b""
     with LOCK, single_threaded():
-        slots = _SOLVES[token] = _SOLVES.pop(token, {})
-        for old in list(_SOLVES)[:-_SOLVES_KEPT]:
-            del _SOLVES[old]
+        slots = _slots_of(token)
         replies = []
         for request in requests:
             began = time.perf_counter()
-            try:
-                answer = _answer(slots, request)
-            except Exception as error:
-                replies.append((Raised(_portable(error)), 0.0))
+            if token in _ENDED:
                 break
-            replies.append((answer, time.perf_counter() - began))
-        if not requests:
-            forget(token)
-        return pickle.dumps(replies, pickle.HIGHEST_PROTOCOL)
+            replies.append((_answer(slots, request), time.perf_counter() - began))
+            if isinstance(replies[-1][0], Raised):
+                break
+        return _pickled(replies)
+
+
+def farewell(token: str) -> bytes:
+    return pickle.dumps((token, []))
 
 
 def warm_up(message: bytes) -> bytes:
@@ -102,7 +114,10 @@ def warm_up(message: bytes) -> bytes:
 
 
 def forget(token: str) -> None:
-    _SOLVES.pop(token, None)
+    _ENDED.append(token)
+    stateful = any(slot.position is not None for slot in list(_SOLVES.pop(token, {}).values()))
+    if stateful:  # Pyomo models are cycles, which an idle worker would otherwise keep
+        gc.collect()
 
 
 def apply(resident: Any, call: Call) -> Any:
@@ -111,18 +126,51 @@ def apply(resident: Any, call: Call) -> Any:
     return getattr(resident, call.method)(*call.arguments)
 
 
+def _slots_of(token: str) -> dict[int, _Slot]:
+    if token in _ENDED:
+        return {}
+    slots = _SOLVES[token] = _SOLVES.pop(token, {})
+    for old in list(_SOLVES)[:-_SOLVES_KEPT]:
+        _SOLVES.pop(old, None)
+    return slots
+
+
 def _answer(slots: dict[int, _Slot], request: Request) -> Any:
     slot = slots.get(request.key)
     if slot is None or slot.position != request.position:
         if request.resident is None:
             return Missing.RESIDENT
-        slot = _Slot(pickle.loads(request.resident), request.position)
-        for call in request.replay:
-            apply(slot.resident, call)
+        try:
+            slot = _brought_up_to_date(slots.pop(request.key, None), request)
+        except Exception as error:
+            return Raised(_portable(error), rebuilding=bool(request.position))
         slots[request.key] = slot
     if slot.position is not None and request.call.method != SNAPSHOT:
         slot.position += 1
-    return apply(slot.resident, request.call)
+    try:
+        return apply(slot.resident, request.call)
+    except Exception as error:
+        return Raised(_portable(error))
+
+
+def _brought_up_to_date(slot: _Slot | None, request: Request) -> _Slot:
+    """A resident that has only missed some calls, as after Ctrl-C, is not built again."""
+    assert request.resident is not None
+    missed = (request.position or 0) - (slot.position or 0) if slot else 0
+    if slot and 0 < missed <= len(request.replay):
+        resident, calls = slot.resident, request.replay[-missed:]
+    else:
+        resident, calls = pickle.loads(request.resident), request.replay
+    for call in calls:
+        apply(resident, call)
+    return _Slot(resident, request.position)
+
+
+def _pickled(replies: list[Any]) -> bytes:
+    try:
+        return pickle.dumps(replies, pickle.HIGHEST_PROTOCOL)
+    except (AttributeError, pickle.PicklingError):  # a class from the user's script
+        return cloudpickle.dumps(replies)
 
 
 def _portable(error: Exception) -> Exception:
@@ -132,5 +180,6 @@ def _portable(error: Exception) -> Exception:
         copy = pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(text)
-    copy.add_note(f"On the worker:\n{text}")
+    if not isinstance(error, DecompError | Stop):  # which say all that there is to say
+        copy.add_note(f"On the worker:\n{text}")
     return copy

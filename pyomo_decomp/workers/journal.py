@@ -2,6 +2,7 @@
 
 import pickle
 import tempfile
+import weakref
 from typing import IO, Any
 
 import cloudpickle
@@ -15,9 +16,7 @@ class Spool:
 
     def __init__(self) -> None:
         self._file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115 - closed when collected
-
-    def __del__(self) -> None:
-        self._file.close()
+        weakref.finalize(self, self._file.close)
 
     def write(self, data: bytes) -> tuple[int, int]:
         return self._file.seek(0, 2), self._file.write(data)
@@ -37,6 +36,11 @@ class Journal:
     def note(self, call: Call) -> None:
         self.calls.append(call)
         self.position += 1
+
+    def retract(self) -> None:
+        """The last call was never made."""
+        self.calls.pop()
+        self.position -= 1
 
     def restart_from(self, snapshot: bytes, spool: Spool) -> None:
         self._snapshot, self.calls = (spool, *spool.write(snapshot)), []

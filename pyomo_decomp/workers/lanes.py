@@ -5,27 +5,23 @@ import os
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from concurrent.futures import FIRST_COMPLETED, wait
-from functools import partial
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
 
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.workers import host
+from pyomo_decomp.workers.process import Worker
 
 # What an executor may raise. Dask cancels with asyncio's error, which is no `Exception`.
 EXECUTOR_ERRORS = Exception, asyncio.CancelledError
-# Time for a worker to notice the deadline by itself.
-_GRACE = 1.0
-# How long a worker holds a roll call, so that the next one goes to another worker.
-_ROLL_CALL = 0.05
-# How long an executor's workers may take to start.
-_START_UP = 10.0
-# A worker that is missed for this long is given up, and any other takes its lane.
-_MISSED = 2.0
+# Time for a worker to notice the deadline by itself, or to hear that the solve is over.
+GRACE = 1.0
 
 
 class Lanes(ABC):
+    """`bytes_moved` counts messages and replies."""
+
+    bytes_moved = 0
+
     @abstractmethod
     def __len__(self) -> int: ...
 
@@ -33,127 +29,57 @@ class Lanes(ABC):
     def exchange(self, messages: Mapping[int, bytes], deadline: float | None) -> dict[int, bytes]:
         """Have each lane's worker serve its message, all at once."""
 
-    def review(self) -> None:  # noqa: B027 - most lanes need nothing
-        """Called when a worker turns out to have lost what it held."""
+    @abstractmethod
+    def end(self, token: str) -> None:
+        """Have the workers drop a solve's residents, without waiting long for it."""
+
+    def review(self, lanes: Collection[int]) -> None:  # noqa: B027 - most lanes need nothing
+        """The workers of these lanes have lost what they held, so others would do as well."""
+
+    def _count(self, *mail: Mapping[int, bytes]) -> None:
+        self.bytes_moved += sum(len(message) for each in mail for message in each.values())
 
 
-class Pinned(Lanes):
-    """A `submit` for each worker."""
-
-    def __init__(self, submits: list[Callable[..., Any]]) -> None:
-        self._submits = submits
-
-    def __len__(self) -> int:
-        return len(self._submits)
-
-    def exchange(self, messages: Mapping[int, bytes], deadline: float | None) -> dict[int, bytes]:
-        futures = {lane: self._submits[lane](host.serve, text) for lane, text in messages.items()}
-        try:
-            return {lane: future.result(_patience(deadline)) for lane, future in futures.items()}
-        except TimeoutError:
-            if deadline is None or time.time() < deadline:
-                raise
-            raise _out_of_time() from None
-
-
-class DaskWorkers(Pinned):
-    def __init__(self, client: Any, addresses: list[str]) -> None:
-        self._client, self._addresses = client, addresses
-        super().__init__([partial(self._submit, lane) for lane in range(len(addresses))])
-
-    def _submit(self, lane: int, *task: Any) -> Any:
-        address = self._addresses[lane]
-        return self._client.submit(*task, workers=[address], allow_other_workers=True, pure=False)
-
-    def review(self) -> None:
-        """Point the lanes of lost workers at living ones, the least used first."""
-        living = sorted(self._client.nthreads())
-        for lane, address in enumerate(self._addresses):
-            if living and address not in living:
-                self._addresses[lane] = min(living, key=self._addresses.count)
-
-
-class Broadcast(Lanes):
-    """For an executor that chooses the worker: each task carries every lane's message.
-
-    A worker serves its own, and tasks go out until every lane has answered.
-    """
-
-    def __init__(self, executor: Any) -> None:
-        self._executor, self._workers = executor, _roll_call(executor)
+class Processes(Lanes):
+    def __init__(self, workers: Sequence[Worker]) -> None:
+        self._workers = workers
 
     def __len__(self) -> int:
         return len(self._workers)
 
     def exchange(self, messages: Mapping[int, bytes], deadline: float | None) -> dict[int, bytes]:
-        replies: dict[int, bytes] = {}
-        running: set[Any] = set()
-        first_miss, gone = None, False
-        while waiting := [lane for lane in messages if lane not in replies]:
-            while len(running) < len(waiting):
-                mail = {lane: (self._workers[lane], messages[lane]) for lane in waiting}
-                if gone and not running:
-                    mail = {waiting[0]: ("", messages[waiting[0]])}
-                running.add(self._executor.submit(_serve_own, mail, time.time()))
-            done, running = wait(running, _patience(deadline), FIRST_COMPLETED)
-            if not done:
-                raise _out_of_time()
-            for future in done:
-                worker, served = future.result()
-                replies = served | replies
-                for lane in served:
-                    self._workers[lane], first_miss, gone = worker, None, False
-                if not served:
-                    first_miss = first_miss or time.monotonic()
-                    stranger = worker not in self._workers
-                    gone = stranger or time.monotonic() - first_miss > _MISSED
+        futures = {
+            lane: self._workers[lane].submit(host.serve, message)
+            for lane, message in messages.items()
+        }
+        patience = Patience(deadline)
+        try:
+            replies = {lane: reply.result(patience.seconds_left) for lane, reply in futures.items()}
+        except TimeoutError:
+            raise out_of_time() from None
+        self._count(messages, replies)
         return replies
 
-
-def lanes_of(executor: Any) -> Lanes:
-    addresses = sorted(executor.nthreads()) if hasattr(executor, "nthreads") else None
-    if addresses:
-        return DaskWorkers(executor, addresses)
-    return Broadcast(executor) if addresses is None else Pinned([executor.submit])
+    def end(self, token: str) -> None:
+        """The processes end with the solve."""
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _roll_call(executor: Any) -> list[str]:
-    expected = getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None)
-    found: set[str] = set()
-    began = time.monotonic()
-    while True:
-        count, calls = len(found), expected or 2 * max(len(found), cores())
-        futures = [executor.submit(_present, (began, count, call)) for call in range(calls)]
-        found |= {future.result() for future in futures}
-        complete = len(found) >= expected if expected else len(found) == count
-        if complete or host.identity() in found or time.monotonic() - began > _START_UP:
-            return sorted(found)
+class Patience:
+    """How long one exchange may take: until the deadline, or now if that has passed; and a bit."""
+
+    def __init__(self, deadline: float | None) -> None:
+        self._end = None if deadline is None else max(deadline, time.time()) + GRACE
+
+    @property
+    def seconds_left(self) -> float | None:
+        if self._end is None:
+            return None
+        return min(max(self._end - time.time(), 0), threading.TIMEOUT_MAX)
 
 
-def _present(_distinct: object) -> str:
-    time.sleep(_ROLL_CALL)
-    return host.identity()
-
-
-def _serve_own(
-    mail: Mapping[int, tuple[str, bytes]], _distinct: object
-) -> tuple[str, dict[int, bytes]]:
-    """The last argument keeps an executor that caches results from taking this for a repeat."""
-    own = {lane: text for lane, (to, text) in mail.items() if to in ("", host.identity())}
-    if not own:
-        time.sleep(_ROLL_CALL / 25)
-    return host.identity(), {lane: host.serve(text) for lane, text in own.items()}
-
-
-def _patience(deadline: float | None) -> float | None:
-    if deadline is None:
-        return None
-    return min(max(deadline - time.time(), 0) + _GRACE, threading.TIMEOUT_MAX)
-
-
-def _out_of_time() -> Stop:
-    return Stop(Status.time_limit, "The time limit passed inside a block solve.")
+def out_of_time() -> Stop:
+    return Stop(Status.time_limit, "The time limit passed while the workers were busy.")

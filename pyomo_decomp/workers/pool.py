@@ -10,16 +10,18 @@ from concurrent.futures import BrokenExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import count, zip_longest
+from itertools import zip_longest
 from typing import Any
 
 from pyomo_decomp.errors import OptionError
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.workers import host
 from pyomo_decomp.workers.balance import CallTimes
+from pyomo_decomp.workers.broadcast import Broadcast
+from pyomo_decomp.workers.dask import DaskWorkers
 from pyomo_decomp.workers.host import Call, Missing, Raised, Request
 from pyomo_decomp.workers.journal import Journal, Spool
-from pyomo_decomp.workers.lanes import EXECUTOR_ERRORS, Lanes, Pinned, cores, lanes_of
+from pyomo_decomp.workers.lanes import EXECUTOR_ERRORS, Lanes, Processes, cores
 from pyomo_decomp.workers.process import Worker
 from pyomo_decomp.workers.threads import Threads
 
@@ -54,10 +56,9 @@ class Pool:
     def __init__(self, workers: int | None, executor: Any, deadline: float | None) -> None:
         self.deadline = deadline
         self.seconds = 0.0
-        self.bytes_moved = 0
         self.failure: Stop | None = None
         self._entries: list[_Entry] = []
-        self._token, self._serial = uuid.uuid4().hex, count(1)
+        self._token = uuid.uuid4().hex
         self._executor, self._wanted = executor, workers
         self._workers: list[Worker] = []
         self._lanes: Lanes | None = None
@@ -70,6 +71,10 @@ class Pool:
         """Whether the user asked for workers outside this process."""
         return self._executor is not None or (self._wanted or 1) > 1
 
+    @property
+    def bytes_moved(self) -> int:
+        return 0 if self._lanes is None else self._lanes.bytes_moved
+
     def stay_here(self) -> None:
         """Run every call on the calling thread, whatever was asked for."""
         self._executor, self._wanted = None, 1
@@ -78,7 +83,9 @@ class Pool:
 
     def width(self) -> int:
         """How many residents can run at once."""
-        return self._wanted or cores() if self._executor is None else len(self._connect())
+        if self._executor is None:
+            return self._wanted or cores()
+        return len(self._connect())
 
     def warm_up(self, *classes: type) -> None:
         """Let the processes that were asked for start and import `classes`, while we prepare."""
@@ -140,11 +147,10 @@ class Pool:
         self._threads.close()
         for worker in self._workers:
             worker.close()
-        if self._executor is not None and self._lanes and not self.failure:
-            farewell = pickle.dumps((self._token, next(self._serial), []))
+        if self._lanes is not None:
             with suppress(*EXECUTOR_ERRORS):
-                self._lanes.exchange(dict.fromkeys(range(len(self._lanes)), farewell), time.time())
-        host.forget(self._token)
+                self._lanes.end(self._token)
+            host.forget(self._token)  # the workers may be threads of this process
 
     def _on_threads(self, calls: Mapping[int, Call], width: int) -> list[Any]:
         def work(keys: list[int]) -> dict[int, Any]:
@@ -154,7 +160,7 @@ class Pool:
         if width == 1:
             return list(work(list(calls)).values())
         self._assign_lanes(calls, width)
-        shares = [[key for key in calls if self._entries[key].lane == i] for i in range(width)]
+        shares = [[key for key in calls if self._lane(key) % width == i] for i in range(width)]
         answers = {}
         for share in self._threads.run([partial(work, keys) for keys in shares]):
             answers.update(share)
@@ -174,10 +180,13 @@ class Pool:
         if self._lanes is None and self._executor is None:
             self._launch(min(self._wanted or cores(), sum(not e.here for e in self._entries)))
             logger.info("Using %d worker processes", len(self._workers))
-            self._lanes = Pinned([worker.submit for worker in self._workers])
+            self._lanes = Processes(self._workers)
         elif self._lanes is None:
+            kind = DaskWorkers if hasattr(self._executor, "nthreads") else Broadcast
             try:
-                self._lanes = lanes_of(self._executor)
+                self._lanes = kind(self._executor, self.deadline)
+            except Stop:
+                raise
             except BrokenExecutor as error:
                 raise self._lost(error) from None
             except EXECUTOR_ERRORS as error:
@@ -199,11 +208,6 @@ class Pool:
         )
         return self.failure
 
-    def _note_failure(self, error: BaseException, stateful: bool) -> None:
-        """A stateful resident that says it has failed cannot be replaced."""
-        if stateful and isinstance(error, Stop) and error.status is Status.block_failed:
-            self.failure = error
-
     def _remotely(self, calls: Mapping[int, Call]) -> list[Any]:
         lanes = self._connect()
         self._assign_lanes(calls, len(lanes))
@@ -211,57 +215,85 @@ class Pool:
         if not stateful:
             self._rebalance(len(lanes))
         arrived = {key for key in calls if not self._entries[key].sent}
-        requests = {key: self._request(key, call) for key, call in calls.items()}
+        pending = {key: self._request(key, call) for key, call in calls.items()}
         answers: dict[int, tuple[Any, float]] = {}
-        for _ in range(_MAX_RESENDS):
-            pending = [r for key, r in requests.items() if key not in answers]
-            if not pending:
-                break
-            sent = [self._with_resident(r) if r.key in arrived else r for r in pending]
-            for key, reply in self._exchange(lanes, sent).items():
-                if isinstance(reply[0], Raised):
-                    self._note_failure(reply[0].error, stateful)
-                    raise reply[0].error
+        for resend in range(_MAX_RESENDS):
+            sent = [self._with_resident(r) if r.key in arrived else r for r in pending.values()]
+            replies = self._exchange(lanes, sent, review=resend > 0)
+            self._raise_first_error(pending, replies)
+            for key, reply in replies.items():
                 if isinstance(reply[0], Missing):
                     arrived.add(key)
                 else:
                     answers[key] = reply
-        if len(answers) < len(calls):
+                    del pending[key]
+            if not pending:
+                break
+        else:
             raise self._lost(BrokenExecutor("they keep losing their blocks"))
         if not stateful:
             self._call_times.note({key: taken for key, (_, taken) in answers.items()}, arrived)
         return [answers[key][0] for key in calls]
 
+    def _raise_first_error(
+        self, requests: Mapping[int, Request], replies: Mapping[int, tuple[Any, float]]
+    ) -> None:
+        """The first by resident, so that it does not depend on the workers."""
+        raised = {key: reply for key, (reply, _) in replies.items() if isinstance(reply, Raised)}
+        if not raised:
+            return
+        for key in requests.keys() - replies.keys():  # a worker stops at its first error
+            if self._is_recorded(requests[key]):
+                self._entries[key].journal.retract()
+        error, rebuilding = raised[min(raised)]
+        if not rebuilding:
+            raise error
+        if isinstance(error, Stop):
+            self.failure = error
+        else:
+            cause = f"A worker was lost, and its work could not be repeated: {error}"
+            self.failure = Stop(Status.block_failed, cause, complete=True)
+        raise self.failure
+
+    @staticmethod
+    def _is_recorded(request: Request) -> bool:
+        return request.position is not None and request.call.method != host.SNAPSHOT
+
     def _request(self, key: int, call: Call) -> Request:
         entry = self._entries[key]
         request = Request(key, call, entry.journal.position if entry.stateful else None)
-        if entry.stateful and call.method != host.SNAPSHOT:
+        if self._is_recorded(request):
             entry.journal.note(call)
         return request
 
     def _with_resident(self, request: Request) -> Request:
         entry = self._entries[request.key]
         entry.sent, calls = True, entry.journal.calls
-        earlier = calls if request.call.method == host.SNAPSHOT else calls[:-1]
+        earlier = calls[:-1] if self._is_recorded(request) else calls
         return request._replace(resident=entry.journal.pickled(), replay=earlier)
 
-    def _exchange(self, lanes: Lanes, requests: list[Request]) -> dict[int, tuple[Any, float]]:
+    def _lane(self, key: int) -> int:
+        return self._entries[key].lane or 0
+
+    def _exchange(
+        self, lanes: Lanes, requests: list[Request], review: bool
+    ) -> dict[int, tuple[Any, float]]:
+        """With `review`, the requests are for workers that turned out to lack their residents."""
         parcels: dict[int, list[Request]] = defaultdict(list)
         for request in requests:
-            parcels[self._entries[request.key].lane or 0].append(request)
+            parcels[self._lane(request.key)].append(request)
         messages = {
-            lane: pickle.dumps((self._token, next(self._serial), parcel), pickle.HIGHEST_PROTOCOL)
+            lane: pickle.dumps((self._token, parcel), pickle.HIGHEST_PROTOCOL)
             for lane, parcel in parcels.items()
         }
         try:
-            if any(request.replay for request in requests):
-                lanes.review()
+            if review:
+                lanes.review(messages.keys())
             replies = lanes.exchange(messages, self.deadline)
         except Stop:
             raise
         except EXECUTOR_ERRORS as error:
             raise self._lost(error) from None
-        self.bytes_moved += sum(map(len, (*messages.values(), *replies.values())))
         return {
             request.key: reply
             for lane, parcel in parcels.items()

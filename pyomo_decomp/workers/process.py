@@ -62,14 +62,17 @@ class Worker:
 
 def _launch() -> subprocess.Popen[bytes]:
     environment = {
+        # A worker that takes over must go through a set of names in the same order.
+        "PYTHONHASHSEED": "0",
         **os.environ,
         **{f"{name}_NUM_THREADS": "1" for name in _THREAD_SETTINGS},
         "PYOMO_DECOMP_WORKER": "1",
         "PYTHONPATH": os.pathsep.join(os.path.abspath(entry) for entry in sys.path),
     }
     # Its own session keeps Ctrl-C from it, and lets us end any solver that it has started.
+    # It is killed in the end, so what the user's functions print must not wait in a buffer.
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", __name__],
+        [sys.executable, "-P", "-u", "-m", __name__],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env=environment,
