@@ -20,7 +20,7 @@ from pyomo_decomp.methods.newton.bounds import Bounds, fraction_to_boundary, nea
 from pyomo_decomp.methods.newton.condensed import CondensedBlocks
 
 # Without pivoting the diagonal is shifted, so that any order of elimination works.
-_SHIFT, _LEAST_NORM = 1e-9, 1e-2
+_PRIMAL_SHIFT, _DUAL_SHIFT = 1e-9, 1e-10
 # Beyond this size, a variable or multiplier has a small pivot, which the shift must stay below.
 _LARGE = 1e3
 # The curvature of a slack with no bound near.
@@ -211,8 +211,8 @@ class Barrier:
         rows = self.batch.problem.rows
         # In proportion to a row's norm, it disturbs about as much as the rounding that it leaves.
         norms = np.sqrt(sum_by(rows.entry_function, self._jacobian**2, len(self.y)))
-        dual = -_SHIFT * np.maximum(norms, _LEAST_NORM) / np.maximum(1.0, np.abs(self.y) / _LARGE)
-        primal = _SHIFT / np.maximum(1.0, np.abs(self.here.w[: self.n]) / _LARGE) ** 2
+        dual = -_DUAL_SHIFT * np.maximum(norms, 1.0) / np.maximum(1.0, np.abs(self.y) / _LARGE)
+        primal = _PRIMAL_SHIFT / np.maximum(1.0, np.abs(self.here.w[: self.n]) / _LARGE) ** 2
         pivots = (of_rows + dual)[rows.entry_function]
         primal += rounding_left(rows.entry_column, self._jacobian, pivots, self.n)
         return np.concatenate([primal, dual])

@@ -4,12 +4,12 @@ With K the interior matrix and B its border columns, the batch adds -B'K^-1 B to
 matrix. A border node's own entries and right-hand side are the sums of all batches' shares.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_decomp.algebra.arrays import Floats, Ints, entry_rows, largest, max_by, sum_by
+from pyomo_decomp.algebra.arrays import Floats, Ints, dot, entry_rows, largest, max_by, sum_by
 from pyomo_decomp.algebra.factorisation import PivotedFactorisation
 from pyomo_decomp.batches.batch import BORDER, Batch, hessian_entries
 from pyomo_decomp.methods.newton.interior import Interior, PivotedInterior, SparseInterior
@@ -49,6 +49,16 @@ class Residual(NamedTuple):
 
     interior: float
     solution: float
+    border: Floats
+
+
+class Effect(NamedTuple):
+    """The matrix times a new direction: its share at the border, and its inner products inside.
+
+    Those are with the residual, with each earlier direction's effect, and with itself.
+    """
+
+    products: Floats
     border: Floats
 
 
@@ -107,8 +117,9 @@ class CondensedBlocks:
         self._diagonal, self._shift = diagonal, shift
 
     def set_right(self, right: Floats) -> None:
-        self._right = self._residual = right[self._layout.order]
-        self._solution = np.zeros(len(right))
+        self._residual = right[self._layout.order]
+        self._solution: Floats = np.zeros(len(right))
+        self._directions: list[tuple[Any, Any]] = []
 
     @property
     def solution(self) -> Floats:
@@ -196,17 +207,45 @@ class CondensedBlocks:
             border = border - sum_by(layout.edge_border, taken, len(border))
         return border, self._sizes()
 
-    def expand(self, border: Floats) -> Residual:
-        """Add the interior step for a border step to the solution, and say what is left."""
+    def _expanded(self, border: Floats) -> tuple[Floats, Floats]:
+        """The step of all nodes for a border step, and the unshifted matrix times it."""
         layout, right = self._layout, self._residual[: self._layout.inner]
         if len(layout.edges):
             taken = self._edges * border[layout.edge_border]
             right = right - sum_by(layout.edge_node, taken, layout.inner)
-        x = self._solution
-        x[: layout.inner] += self._interior.factors.solve(right)
-        x[layout.inner :] += border
-        product = self._matrix @ x + self._transposed @ x + self._diagonal_term * x
-        self._residual = self._right - product
+        step = np.concatenate([self._interior.factors.solve(right), border])
+        product = self._matrix @ step
+        product += self._transposed @ step
+        product += self._diagonal_term * step
+        return step, product
+
+    def expand(self, border: Floats) -> Residual:
+        """Take the factored matrix's solution, and say what is left."""
+        self._solution, product = self._expanded(border)
+        self._residual, self._directions = self._residual - product, []
+        return self._sizes()
+
+    def propose(self, border: Floats) -> Effect:
+        """Solve for what is left, as one more direction to refine along."""
+        inner, weight = self._layout.inner, self._weight
+        step, product = self._expanded(border)
+        self._directions.append((step, product))
+        twice_weighted = weight * weight * product[:inner]
+        others = (self._residual, *(effect for _, effect in self._directions))
+        return Effect(np.array([dot(twice_weighted, v[:inner]) for v in others]), product[inner:])
+
+    def refine(self, combination: Floats, amount: float) -> Residual:
+        """Replace the last direction by this combination of all, and move `amount` along it."""
+        step, product = (
+            sum(
+                c * direction[side]
+                for c, direction in zip(combination, self._directions, strict=True)
+            )
+            for side in (0, 1)
+        )
+        self._directions[-1] = step, product
+        self._solution = self._solution + amount * step
+        self._residual = self._residual - amount * product
         return self._sizes()
 
     def _sizes(self) -> Residual:

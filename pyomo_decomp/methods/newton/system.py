@@ -1,23 +1,26 @@
 """The Newton system [[H + D1, J'], [J, D2]], solved through a sparse Schur complement."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from enum import Enum
 from typing import Any
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, Ints, joined, largest, sum_by
+from pyomo_decomp.algebra.arrays import Floats, Ints, dot, joined, largest, sum_by
 from pyomo_decomp.algebra.factorisation import (
     Factorisation,
     PivotedFactorisation,
     upper_triangle,
 )
 from pyomo_decomp.batches.group import Batches, Role
-from pyomo_decomp.methods.newton.condensed import Border, CondensedBlocks, Residual
+from pyomo_decomp.methods.newton.condensed import Border, CondensedBlocks, Effect, Residual
 
 # Up to this many nodes, pivoting costs nothing that matters.
 _SMALL = 200
-_MAX_REFINEMENTS = 10
+_MAX_REFINEMENTS = 12
+# A direction whose new effect is below this share of the residual is a null direction.
+_NO_EFFECT = 1e-5
 # Residuals over the right-hand side. Refinement aims at the first. Without pivoting, one above
 # the second is poor, and one above the third is never taken.
 _GOAL, _POOR, _USELESS = 1e-7, 1e-6, 1e-3
@@ -115,17 +118,49 @@ class SchurSystem:
         return largest(np.array([largest(border), *(residual.interior for residual in residuals)]))
 
     def solve(self) -> None:
-        """Solve for the batches' right-hand sides, by iterative refinement."""
-        for refinement in range(_MAX_REFINEMENTS):
-            shares, residuals = zip(*self._blocks.each(CondensedBlocks.reduce), strict=True)
-            if not refinement:
-                self._right = self._left = self._size_of(residuals)
-            border = self._factors.solve(self._summed(shares))
-            self._blocks.post_each(CondensedBlocks.expand, [(border[p],) for p in self._places])
-            self._residuals: list[Residual] = self._batches.flush()
-            before, self._left = self._left, self._size_of(self._residuals)
-            if self._left <= _GOAL * self._right or (refinement and not self._left < before / 2):
+        """Solve for the batches' right-hand sides, and refine by generalised conjugate residuals.
+
+        Plain refinement stalls on the few eigenvalues that are small beside a shift.
+        """
+        self._right = self._size_of(self._post_border_step(CondensedBlocks.expand))
+        self._note_residuals()
+        effects: list[Floats] = []
+        idle = 0
+        while self._left > _GOAL * self._right and len(effects) < _MAX_REFINEMENTS and idle < 2:
+            before = self._left
+            if not self._refine(effects):
                 break
+            idle = 0 if self._left < before / 2 else idle + 1
+
+    def _post_border_step(self, method: Callable[..., Any]) -> Sequence[Residual]:
+        """Solve the Schur complement for what is left, and queue `method` with the solution."""
+        shares, residuals = zip(*self._blocks.each(CondensedBlocks.reduce), strict=True)
+        border = self._factors.solve(self._summed(shares))
+        self._blocks.post_each(method, [(border[place],) for place in self._places])
+        return residuals
+
+    def _note_residuals(self) -> None:
+        self._residuals: list[Residual] = self._batches.flush()
+        self._left = self._size_of(self._residuals)
+
+    def _refine(self, effects: list[Floats]) -> bool:
+        """`effects` are the border's entries of the orthonormal effects of earlier directions."""
+        residuals = self._post_border_step(CondensedBlocks.propose)
+        shares: list[Effect] = self._batches.flush()
+        left = self._weight * self._summed([residual.border for residual in residuals])
+        effect = self._weight * self._summed([share.border for share in shares])
+        at_border = np.array([dot(effect, other) for other in (left, *effects, effect)])
+        products = at_border + sum(share.products for share in shares)
+        overlaps = products[1:-1]
+        length = math.sqrt(max(products[-1] - dot(overlaps, overlaps), 0.0))
+        # What a singular matrix cannot remove stays, or the step would grow without limit.
+        if not length > _NO_EFFECT * max(self._left, math.sqrt(products[-1])):
+            return False
+        combination = np.append(-overlaps, 1.0) / length
+        effects.append(combination @ np.array([*effects, effect]))
+        self._blocks.post(CondensedBlocks.refine, combination, products[0] / length)
+        self._note_residuals()
+        return True
 
     def accuracy(self) -> Accuracy:
         """Judge the last solve. If it was poor, pivot more in the batches that were at fault."""
