@@ -146,16 +146,21 @@ def column_components(matrix: sp.csr_array) -> Ints:
 
 def colouring(touches: sp.csr_array) -> Ints:
     """Colours the rows of `touches` greedily, so that two with a common column differ."""
-    busy = touches[:, np.flatnonzero(np.bincount(touches.indices) > 1)]
-    taken = [0] * busy.shape[1]  # the colours seen at each column, as bits
-    starts, columns = busy.indptr.tolist(), busy.indices.tolist()
-    colours = np.zeros(touches.shape[0], int)
-    for row in np.flatnonzero(np.diff(busy.indptr)).tolist():
-        mine, used = columns[starts[row] : starts[row + 1]], 0
+    row, column = Entries.of(touches)
+    shared = np.bincount(column, minlength=1) > 1
+    degree = np.bincount(row[shared[column]], minlength=touches.shape[0])
+    starts, columns = (
+        offsets(degree).tolist(),
+        (shared.cumsum() - 1)[column[shared[column]]].tolist(),
+    )
+    taken = [0] * int(shared.sum())  # the colours seen at each shared column, as bits
+    colours = [0] * touches.shape[0]
+    for i in np.flatnonzero(degree).tolist():
+        mine, used = columns[starts[i] : starts[i + 1]], 0
         for column in mine:
             used |= taken[column]
         free = ~used & (used + 1)
         for column in mine:
             taken[column] |= free
-        colours[row] = free.bit_length() - 1
-    return colours
+        colours[i] = free.bit_length() - 1
+    return np.array(colours, int)

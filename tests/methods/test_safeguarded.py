@@ -10,7 +10,7 @@ import pyomo_decomp as decomp
 from benchmarks import planted
 from benchmarks.others import pounce
 from pyomo_decomp.methods.penalty.implicit import find_states
-from pyomo_decomp.methods.sdm.descent import colours
+from pyomo_decomp.methods.sdm.colour import colours
 from pyomo_decomp.models import (
     budget,
     coupled_qp,

@@ -12,7 +12,7 @@ from pyomo_decomp.algebra.arrays import Floats, Ints, largest
 from pyomo_decomp.algebra.functions import Functions
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.errors import ModelError
-from pyomo_decomp.methods.sdm.descent import Colour, RowPenalty
+from pyomo_decomp.methods.sdm.colour import Colour, RowPenalty
 from pyomo_decomp.read.model import Reading
 from pyomo_decomp.read.selection import variable_columns
 

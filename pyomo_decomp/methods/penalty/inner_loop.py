@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_decomp.algebra.arrays import Floats, entry_rows, largest, max_by
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.methods.base import Setting
-from pyomo_decomp.methods.sdm.descent import accelerated
+from pyomo_decomp.methods.sdm.search import accelerated
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.subproblems.sweep import MAX_STIFFENINGS, STIFFENING, could_be_too_soft
 

@@ -17,13 +17,9 @@ from pyomo_decomp.algebra.arrays import Floats, Ints, largest
 from pyomo_decomp.methods.base import Iterate, Rounds, Run, SearchingMethod, Setting
 from pyomo_decomp.methods.penalty.implicit import StateSystem, implicit_blocks
 from pyomo_decomp.methods.penalty.inner_loop import InnerLoop
-from pyomo_decomp.methods.sdm.descent import (
-    NewtonDescent,
-    colours,
-    line_searches,
-    projected,
-)
-from pyomo_decomp.methods.sdm.method import first_probe, spent
+from pyomo_decomp.methods.sdm.colour import colours, projected, spent
+from pyomo_decomp.methods.sdm.newton import NewtonDescent
+from pyomo_decomp.methods.sdm.search import first_probe, line_searches
 from pyomo_decomp.status import Stop
 from pyomo_decomp.subproblems.formulation import Formulation
 from pyomo_decomp.subproblems.sweep import (

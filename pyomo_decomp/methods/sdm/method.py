@@ -7,8 +7,6 @@ import numpy as np
 from pyomo_decomp.algebra.arrays import Ints
 from pyomo_decomp.errors import ModelError
 from pyomo_decomp.methods.base import Method, Run, Setting
-from pyomo_decomp.methods.sdm.descent import first_probe as first_probe
-from pyomo_decomp.methods.sdm.descent import spent as spent
 from pyomo_decomp.methods.sdm.rules import (
     Criterion,
     DirectSearch,
@@ -20,7 +18,6 @@ from pyomo_decomp.methods.sdm.rules import (
     Switch,
 )
 from pyomo_decomp.methods.sdm.run import SpaceDecomposition
-from pyomo_decomp.methods.sdm.run import own_variables as own_variables
 from pyomo_decomp.structure.incidence import column_components
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_decomp.algebra.anderson import Anderson
 from pyomo_decomp.algebra.arrays import Floats, Mask, largest
 from pyomo_decomp.algebra.problem import Problem
-from pyomo_decomp.methods.sdm.descent import accelerated
+from pyomo_decomp.methods.sdm.search import accelerated
 
 
 class Sweep(NamedTuple):

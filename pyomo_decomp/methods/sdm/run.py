@@ -9,15 +9,8 @@ import numpy as np
 from pyomo_decomp.algebra.anderson import Anderson
 from pyomo_decomp.algebra.arrays import Floats, Ints, largest, sum_by
 from pyomo_decomp.methods.base import Iterate, Rounds, Run, Setting
-from pyomo_decomp.methods.sdm.descent import (
-    Colour,
-    NewtonDescent,
-    colours,
-    first_probe,
-    line_searches,
-    projected,
-    spent,
-)
+from pyomo_decomp.methods.sdm.colour import Colour, colours, projected, spent
+from pyomo_decomp.methods.sdm.newton import NewtonDescent
 from pyomo_decomp.methods.sdm.rules import (
     DirectSearch,
     Extrapolation,
@@ -25,6 +18,7 @@ from pyomo_decomp.methods.sdm.rules import (
     StoppingRule,
     Sweep,
 )
+from pyomo_decomp.methods.sdm.search import first_probe, line_searches
 from pyomo_decomp.subproblems.formulation import Formulation
 from pyomo_decomp.subproblems.sweep import Point, Resources, Sweeper, gauss_seidel_stages
 
@@ -90,7 +84,10 @@ class SpaceDecomposition(Run):
             # One colour of blocks is minimised exactly, which leaves nothing to extrapolate.
             if self._extrapolation and len(self._descents) != 1:
                 x[:] = self._extrapolation(state.anderson, before, x.copy())
-            yield Iterate(x.copy(), np.zeros(self._problem.n_rows), 0.0, measure, 0.0)
+            # The hybrid's stage I is a way to the start of stage II, and not worth a full check.
+            provisional = search is not None and search.switch is not None and not state.finished
+            multipliers = np.zeros(self._problem.n_rows)
+            yield Iterate(x.copy(), multipliers, 0.0, measure, 0.0, provisional=provisional)
         return self._stopping.message
 
     def _sweep(self, search: DirectSearch | None, resources: Resources) -> None:
