@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, joined, sum_by
+from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, joined, largest, sum_by
 from pyomo_decomp.batches.batch import Batch, Evaluation, hessian_entries
 from pyomo_decomp.batches.group import Batches
 from pyomo_decomp.methods.newton.condensed import CondensedBlocks
@@ -19,6 +19,10 @@ STEEP = 1e100
 # Shifts of an equilibrated matrix's diagonal that let it be factored in any order. That of the
 # variables exceeds the rounding left by eliminating a row first: 6e-16 over that of the rows.
 _VARIABLE_SHIFT, _ROW_SHIFT = 1e-7, -1e-8
+# A residual may be these shares of the right-hand side and of the solution. A Newton step needs
+# far less, so the Schur system's own solutions are refined further here.
+_ACCURATE, _ROUNDING = 1e-8, 1e-14
+_MAX_REFINEMENTS = 3
 
 
 class Symmetric:
@@ -112,6 +116,7 @@ class KKTSystem:
 
     def factor(self, entries: Floats, diagonal: Floats) -> bool:
         """Factor an equilibrated matrix. True if it has the inertia of a strict minimum."""
+        self._factored = Symmetric(self._first, self._second, entries, self.size), diagonal
         shift = np.where(self.is_variable, _VARIABLE_SHIFT, _ROW_SHIFT) * (diagonal == 0)
         arguments = [(share, diagonal, shift) for share in np.split(entries, self._ends)]
         self._shares.post_each(_Share.set_matrix, arguments)
@@ -123,6 +128,25 @@ class KKTSystem:
 
     def solve(self, right: Floats) -> Floats | None:
         """None if the matrix proves singular."""
+        solution = self._refined(right)
+        if solution is None and not self._schur.pivoted:
+            self._schur.start_pivoting()
+            if self._schur.factor() is Inertia.MINIMUM:
+                return self._refined(right)
+        return solution
+
+    def _refined(self, right: Floats) -> Floats | None:
+        (matrix, diagonal), solution, residual = self._factored, np.zeros(self.size), right
+        for _ in range(_MAX_REFINEMENTS):
+            if (correction := self._solved(residual)) is None:
+                break
+            solution += correction
+            residual = right - matrix @ solution - diagonal * solution
+            if largest(residual) <= _ACCURATE * largest(right) + _ROUNDING * largest(solution):
+                return solution
+        return None
+
+    def _solved(self, right: Floats) -> Floats | None:
         while True:
             self._shares.post(_Share.set_right, right)
             self._schur.solve()
