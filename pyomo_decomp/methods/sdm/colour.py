@@ -1,6 +1,6 @@
 """Blocks with no function in common, which can all move in one vectorised step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -18,6 +18,8 @@ from pyomo_decomp.structure.votes import disputed
 RELATIVE_PRECISION = 4e-16
 # The same for a merit, which is a sum.
 MERIT_PRECISION = 4 * RELATIVE_PRECISION
+# Up to this many elements, an evaluation's cost is mostly fixed, so several are made as one.
+_MAX_SIDE_BY_SIDE = 5000
 
 
 class RowPenalty(Protocol):
@@ -48,6 +50,7 @@ class Colour:
         self.bounded = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
         self._terms, _, term_block = self._own(problem.terms)
         self._element_block = term_block[self._terms.element_function]
+        self._copies: dict[int, Functions] = {}
         self._rows, self._row_ids, self._row_block = self._own(problem.rows)
 
     def _own(self, functions: Functions) -> tuple[Functions, Ints, Ints]:
@@ -77,6 +80,40 @@ class Colour:
             merit += sum_by(self._row_block, self._penalties(x)[0], self.count)
         merit[np.isnan(merit)] = np.inf
         return merit
+
+    def merits(self, x: Floats, trials: Floats) -> Floats:
+        """The merits at each row of `trials`. Which of them `x` holds afterwards is not defined."""
+        if self.penalty or len(self._element_block) > _MAX_SIDE_BY_SIDE:
+            return np.array([self.merit(x, values) for values in trials])
+        copies = len(trials)
+        if copies not in self._copies:
+            self._copies[copies] = self._copied_terms(copies)
+        self.evaluations += copies * self.count
+        terms = self._copies[copies]
+        elements = terms.element_values(np.concatenate([x, trials.ravel()]))
+        merits = sum_by(terms.element_function, elements, len(terms))
+        merits[np.isnan(merits)] = np.inf
+        return merits.reshape(copies, self.count)
+
+    def _copied_terms(self, copies: int) -> Functions:
+        """A function for each copy and block. A copy's own variables follow the model's."""
+        n, width, groups, first = len(self._position), len(self.variables), [], 0
+        copy = np.arange(copies)[:, None]
+        for g in self._terms.groups:
+            position = self._position[g.columns][:, None]
+            columns = np.where(position >= 0, n + copy * width + position, g.columns[:, None])
+            function = copy * self.count + self._element_block[first : first + len(g)]
+            groups.append(
+                replace(
+                    g,
+                    function=function.ravel(),
+                    weight=np.tile(g.weight, copies),
+                    columns=columns.reshape(len(g.columns), -1),
+                    constants=np.tile(g.constants, copies),
+                )
+            )
+            first += len(g)
+        return Functions(tuple(groups), np.zeros(copies * self.count), n + copies * width)
 
     def gradient(self, x: Floats) -> Floats:
         gradient = self._terms.gradient(x)

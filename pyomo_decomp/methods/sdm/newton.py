@@ -12,6 +12,8 @@ _ARMIJO, _MAX_HALVINGS = 1e-4, 40
 # A quadratic falls by half of what its slope predicts. A step that gains more than this fraction
 # is too short, as near a singular minimum or a saddle, and is doubled up to so many times.
 _SHORT_STEP, _MAX_DOUBLINGS = 0.55, 4
+# It is doubled again if the second half of the step gained this fraction of the first.
+_STILL_FALLING = 0.25
 # A Hessian's first shift is its diagonal times the first factor, plus as much as keeps a flat
 # block's step within a million times its variables.
 _LEAST_SHIFT, _MAX_RELATIVE_STEP, _TINY = 1e-14, 1e6, 1e-300
@@ -66,23 +68,25 @@ class NewtonDescent:
             trial = np.where(rejected[block], values, trial)
             merit = colour.merit(x, trial)
         if short.any():
-            trial, merit = self._lengthened(x, values, trial, merit, short)
+            trial, merit = self._lengthened(x, values, trial, (before, merit), short)
         moved = np.zeros(colour.count, bool)
         moved[block[np.abs(trial - values) > RELATIVE_PRECISION * (1 + np.abs(values))]] = True
         return merit, moved
 
     def _lengthened(
-        self, x: Floats, values: Floats, best: Floats, lowest: Floats, short: Mask
+        self, x: Floats, values: Floats, best: Floats, merits: tuple[Floats, Floats], short: Mask
     ) -> tuple[Floats, Floats]:
-        """Doubles the `short` blocks' steps from `values` to `best`, while their merits fall."""
-        colour, block = self.colour, self.colour.block
+        """Doubles the `short` blocks' steps from `values` to `best`, which have these `merits`."""
+        colour, block, (first, lowest) = self.colour, self.colour.block, merits
         for _ in range(_MAX_DOUBLINGS):
-            trial = colour.clip(np.where(short[block], 2 * best - values, best))
+            trial = colour.clip(best + short[block] * (best - values))
             merit = colour.merit(x, trial)
-            short = short & (merit < lowest)
+            better = short & (merit < lowest)
+            with np.errstate(invalid="ignore"):
+                short = better & (lowest - merit > _STILL_FALLING * (first - lowest))
+            best, lowest = np.where(better[block], trial, best), np.where(better, merit, lowest)
             if not short.any():
                 break
-            best, lowest = np.where(short[block], trial, best), np.where(short, merit, lowest)
         x[colour.variables] = best
         return best, lowest
 

@@ -1,13 +1,13 @@
 """The parts in which SDM's forms differ: when to stop, when to switch stage, how to accelerate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pyomo_decomp.algebra.anderson import Anderson
-from pyomo_decomp.algebra.arrays import Floats, Mask, largest
+from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, largest
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.methods.sdm.search import accelerated
 
@@ -73,7 +73,7 @@ class SearchProgress(NamedTuple):
     first: Floats
     latest: Floats
     sweeps: int
-    differences: Callable[[], Floats]
+    differences: Callable[[], Iterator[tuple[Ints, Floats]]]
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,11 @@ class Switch:
         positive, slowed = progress.latest[1] > 0, self._slowed(progress)
         if not slowed[positive].all():
             return False
-        return bool(positive.all() or (positive | self._flat(progress, slowed)).all())
+        done = self._done_without_slope(positive, slowed)
+        return bool(done.all()) or all(
+            (done[variables] | (np.abs(slopes) < self.epsilon)).all()
+            for variables, slopes in progress.differences()
+        )
 
     def _slowed(self, progress: SearchProgress) -> Mask:
         """(26) as printed, or read as a ratio of decreases."""
@@ -95,8 +99,8 @@ class Switch:
             printed = old / new < self.epsilon * first / second
         return printed | (old - new <= self.epsilon * largest(first - second))
 
-    def _flat(self, progress: SearchProgress, slowed: Mask) -> Mask:
-        return np.abs(progress.differences()) < self.epsilon
+    def _done_without_slope(self, positive: Mask, slowed: Mask) -> Mask:
+        return positive
 
 
 @dataclass(frozen=True)
@@ -108,8 +112,8 @@ class EarlySwitch(Switch):
     def is_due(self, progress: SearchProgress) -> bool:
         return super().is_due(progress) or progress.sweeps >= self.max_sweeps
 
-    def _flat(self, progress: SearchProgress, slowed: Mask) -> Mask:
-        return super()._flat(progress, slowed) | slowed
+    def _done_without_slope(self, positive: Mask, slowed: Mask) -> Mask:
+        return slowed
 
 
 @dataclass(frozen=True, eq=False)

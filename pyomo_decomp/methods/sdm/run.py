@@ -1,6 +1,7 @@
 """The rounds of space-decomposition minimisation: direct search, then descent on each block."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -76,7 +77,7 @@ class SpaceDecomposition(Run):
                 self._sweep(search, resources)
             step = largest((x - before) / (np.abs(x) + 1))
             if search:
-                sweep = Sweep(step, not state.searching, lambda: self._differences() ** 2)
+                sweep = Sweep(step, not state.searching, self._squared_differences)
                 measure, state.finished = search.stopping.test(sweep)
             else:
                 sweep = Sweep(step, False, self._squared_gradients)
@@ -125,17 +126,23 @@ class SpaceDecomposition(Run):
             descent.minimise(x, goal, reduction, steps)
         return [descent.colour for descent in self._descents]
 
-    def _differences(self) -> Floats:
-        """The gradient by forward differences, as in (24) and (25)."""
-        x, slopes = self.state.point.values, np.empty(self._problem.n_variables)
+    def _differences(self) -> Iterator[tuple[Ints, Floats]]:
+        """The gradient by forward differences, as in (24) and (25), a colour at a time."""
+        x = self.state.point.values
         for colour in self._coordinates:
             start = x[colour.variables]
             delta = _DELTA * (1 + np.abs(start))
             delta = np.where(start + delta <= colour.upper, delta, -delta)
-            slopes[colour.variables] = (
-                colour.merit(x, start + delta) - colour.merit(x, start)
-            ) / delta
-        return projected(slopes, x, self._problem.lower, self._problem.upper)
+            there, here = colour.merits(x, np.array([start + delta, start]))
+            x[colour.variables] = start
+            slopes = projected((there - here) / delta, start, colour.lower, colour.upper)
+            yield colour.variables, slopes
+
+    def _squared_differences(self) -> Floats:
+        squares = np.empty(self._problem.n_variables)
+        for variables, slopes in self._differences():
+            squares[variables] = slopes**2
+        return squares
 
     def _squared_gradients(self) -> Floats:
         problem, x = self._problem, self.state.point.values

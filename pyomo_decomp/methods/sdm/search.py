@@ -35,7 +35,8 @@ def line_searches(
         h = np.minimum(h, (upper - lower) / 3)
         near = np.where(start + h <= upper, h, -h)
         far = np.where((lower <= start - near) & (start - near <= upper), -near, 2 * near)
-    here, at_near, at_far = (colour.merit(x, start + move) for move in (0.0, near, far))
+    points = np.array([start, start + near, start + far])
+    here, at_near, at_far = merits = colour.merits(x, points)
     with np.errstate(all="ignore"):
         chord = (at_near - here) / near
         curvature = ((at_far - here) / far - chord) / (far - near)
@@ -50,8 +51,9 @@ def line_searches(
     best -= MERIT_PRECISION * np.abs(here)
     if overshoot > 1:
         best[best <= here] = -np.inf
-    for move, merit in ((0.0, here), (near, at_near), (far, at_far)):
-        value, best = np.where(merit < best, start + move, value), np.minimum(merit, best)
+    for point, merit in zip(points, merits, strict=True):
+        np.copyto(value, point, where=merit < best)
+        np.minimum(merit, best, out=best)
     x[colour.variables] = value
     probe[colour.variables] = np.maximum(
         np.maximum(np.abs(value - start), h / _PROBE_SHRINK), _SMALLEST_PROBE * (1 + np.abs(value))
