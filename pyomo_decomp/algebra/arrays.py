@@ -12,6 +12,9 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
+# With more entries than this, SciPy's one pass makes up for its fixed cost.
+_FEW_ENTRIES = 2000
+
 
 def largest(values: Floats) -> float:
     """The infinity norm; zero for an empty array."""
@@ -44,6 +47,21 @@ def distinct(values: Ints) -> Ints:
     """Sorted unique integers. Sorting beats the hashing that `np.unique` does."""
     ordered = np.sort(values, axis=None)
     return ordered[np.diff(ordered, prepend=ordered[:1] - 1) != 0]
+
+
+def numbered(keys: Ints) -> tuple[Ints, Ints]:
+    """The sorted distinct `keys`, which are not negative, and each one's position among them."""
+    bits = len(keys).bit_length()
+    if int(keys.max(initial=0)).bit_length() + bits > 62:
+        return np.unique(keys, return_inverse=True)
+    # Sorting keys with their positions packed in is several times quicker than an argsort.
+    packed = (keys.astype(np.int64) << bits) | np.arange(len(keys))
+    packed.sort()
+    ordered, is_first = packed >> bits, np.ones(len(keys), bool)
+    is_first[1:] = ordered[1:] != ordered[:-1]
+    position = np.empty(len(keys), int)
+    position[packed & ((1 << bits) - 1)] = np.cumsum(is_first) - 1
+    return ordered[is_first], position
 
 
 def relation(left: Ints, right: Ints, shape: tuple[int, int]) -> sp.csr_array:
@@ -81,12 +99,28 @@ def digest(*parts: object) -> str:
     return hasher.hexdigest()
 
 
+class Entries:
+    """A sparse matrix whose entries may repeat, and change in value but not in place."""
+
+    def __init__(self, rows: Ints, columns: Ints, shape: tuple[int, int]) -> None:
+        self._rows, self._columns, self._shape = rows, columns, shape
+        self._large = None
+        if len(rows) > _FEW_ENTRIES:
+            self._large = sp.coo_array((np.zeros(len(rows)), (rows, columns)), shape)
+
+    def times(self, values: Floats, vector: Floats) -> Floats:
+        if self._large is None:
+            return sum_by(self._rows, values * vector[self._columns], self._shape[0])
+        self._large.data = values
+        return (self._large @ vector).reshape(-1)
+
+
 class Assembler:
     """Sums values into a CSR matrix whose pattern is worked out once."""
 
     def __init__(self, rows: Ints, columns: Ints, shape: tuple[int, int]) -> None:
         width = max(shape[1], 1)
-        keys, self._slot = np.unique(rows.astype(np.int64) * width + columns, return_inverse=True)
+        keys, self._slot = numbered(rows.astype(np.int64) * width + columns)
         starts = np.searchsorted(keys, np.arange(shape[0] + 1) * width)
         self.pattern = sp.csr_array(
             (np.ones(len(keys)), (keys % width).astype(np.int32), starts.astype(np.int32)), shape

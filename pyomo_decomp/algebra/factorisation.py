@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from pyomo_decomp.algebra.arrays import Assembler, Floats, Ints, sum_by
 
 # The relative error of one elimination step: a few units in the last place.
-_ELIMINATION_ERROR = 6e-16
+ELIMINATION_ERROR = 6e-16
 # A pivot must be this large beside its column: at first, and if solutions prove inaccurate.
 _PIVOT_THRESHOLDS = 1e-3, 1e-1
 
@@ -23,7 +23,7 @@ def rounding_left(columns: Ints, entries: Floats, pivots: Floats | float, size: 
 
     Unless the diagonal is raised by as much, it is mistaken for negative curvature.
     """
-    return _ELIMINATION_ERROR * sum_by(columns, entries**2 / np.abs(pivots), size)
+    return ELIMINATION_ERROR * sum_by(columns, entries**2 / np.abs(pivots), size)
 
 
 class Factorisation:

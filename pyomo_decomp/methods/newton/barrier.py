@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, dot, largest, sum_by
-from pyomo_decomp.algebra.factorisation import rounding_left
+from pyomo_decomp.algebra.arrays import Entries, Floats, Ints, Mask, dot, largest, sum_by
+from pyomo_decomp.algebra.factorisation import ELIMINATION_ERROR
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.batches.batch import Batch, Evaluation, Point, hessian_entries
@@ -102,6 +102,7 @@ class Barrier:
         self._jacobian_factors = free[rows.entry_column] * scaling.jacobian_factors(
             rows.entry_function, rows.entry_column
         )
+        self._transposed = Entries(rows.entry_column, rows.entry_function, (self.n, len(rows)))
         self._steps: dict[str, PrimalDual] = {}
         self.mu = 0.0
 
@@ -136,11 +137,10 @@ class Barrier:
 
     def move_to(self, here: Unknowns, y: Floats, z: Floats) -> None:
         self.here, self.y, self.z = here, y, z
-        rows = self.batch.problem.rows
         self._jacobian = here.at.partials * self._jacobian_factors
         if not np.isfinite(self._jacobian.sum()):  # infinitely steep, but only where it is fixed
             self._jacobian[self._jacobian_factors == 0] = 0.0
-        of_rows = sum_by(rows.entry_column, self._jacobian * y[rows.entry_function], self.n)
+        of_rows = self._transposed.times(self._jacobian, y)
         self._row_gradient = np.concatenate([of_rows, self.slack_sign * y[self.slack_row]])
         self._gradient = np.where(self._free, self.objective_gradient(), 0.0)
         self.publish()
@@ -182,7 +182,7 @@ class Barrier:
         """Give the system the matrix of this iterate, and make the Newton step the one to solve."""
         y = self.scaling.unscale_multipliers(self.y) * with_hessian
         hessian = self.here.at.hessian(self.objective_weight * with_hessian, y)
-        self._system.set_entries(np.concatenate([hessian * self._hessian_factors, self._jacobian]))
+        self._set_entries(hessian * self._hessian_factors)
         distances = self.here.distances
         self._curvature = self.bounds.curvature(distances, self.z) + self.objective_curvature()
         self._merit_gradient = self._gradient + self.mu * self.bounds.term_gradient(distances)
@@ -191,11 +191,15 @@ class Barrier:
 
     def linearise_for_multipliers(self) -> None:
         """The least-squares problem for the multipliers, in place of the Newton step."""
-        no_hessian = np.zeros(len(self._hessian_factors))
-        self._system.set_entries(np.concatenate([no_hessian, self._jacobian]))
+        self._set_entries(np.zeros(len(self._hessian_factors)))
         self._curvature = self.bounds.owned.astype(float)
         self._dual_right = self.lagrangian_gradient() - self.bounds.dual_term(self.z)
         self._merit_gradient, self._primal_right = self._dual_right, np.zeros(len(self.y))
+
+    def _set_entries(self, hessian: Floats) -> None:
+        self._system.set_entries(hessian, self._jacobian)
+        self._squares, rows = self._jacobian**2, self.batch.problem.rows.entry_function
+        self._row_norms = np.sqrt(np.maximum(sum_by(rows, self._squares, len(self.y)), 1.0))
 
     def regularise(self, primal: float, dual: float) -> None:
         """Complete the matrix with these multiples of the identity, and eliminate the slacks."""
@@ -208,13 +212,10 @@ class Barrier:
         system.set_diagonal(np.concatenate([curvature[:n], of_rows]), shift)
 
     def _shift(self, of_rows: Floats) -> Floats:
-        rows = self.batch.problem.rows
         # In proportion to a row's norm, it disturbs about as much as the rounding that it leaves.
-        norms = np.sqrt(sum_by(rows.entry_function, self._jacobian**2, len(self.y)))
-        dual = -_DUAL_SHIFT * np.maximum(norms, 1.0) / np.maximum(1.0, np.abs(self.y) / _LARGE)
+        dual = -_DUAL_SHIFT * self._row_norms / np.maximum(1.0, np.abs(self.y) / _LARGE)
         primal = _PRIMAL_SHIFT / np.maximum(1.0, np.abs(self.here.w[: self.n]) / _LARGE) ** 2
-        pivots = (of_rows + dual)[rows.entry_function]
-        primal += rounding_left(rows.entry_column, self._jacobian, pivots, self.n)
+        primal += self._transposed.times(self._squares, ELIMINATION_ERROR / -(of_rows + dual))
         return np.concatenate([primal, dual])
 
     def load_right(self) -> None:

@@ -9,7 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_decomp.algebra.arrays import Floats, Ints, dot, entry_rows, largest, max_by, sum_by
+from pyomo_decomp.algebra.arrays import (
+    Entries,
+    Floats,
+    Ints,
+    Mask,
+    dot,
+    entry_rows,
+    largest,
+    max_by,
+    sum_by,
+)
 from pyomo_decomp.algebra.factorisation import PivotedFactorisation
 from pyomo_decomp.batches.batch import BORDER, Batch, hessian_entries
 from pyomo_decomp.methods.newton.interior import Interior, PivotedInterior, SparseInterior
@@ -31,6 +41,7 @@ class Border(NamedTuple):
 
     link: Ints
     n_links: int
+    is_row: Mask
     first: Ints
     second: Ints
 
@@ -62,6 +73,11 @@ class Effect(NamedTuple):
     border: Floats
 
 
+def residual_weights(diagonal: Floats, is_row: Mask, row_weight: float) -> Floats:
+    """A large barrier term makes its node's residual look worse than it is."""
+    return 1 / np.sqrt(np.maximum(np.where(is_row, row_weight**-2, 1.0), np.abs(diagonal)))
+
+
 class CondensedBlocks:
     """Vectors that it takes and gives are in the batch's order of nodes."""
 
@@ -84,20 +100,22 @@ class CondensedBlocks:
     def reopen(self) -> bool:
         """Begin with a new coordinator, which has yet to learn the border. Returns `pivoted`."""
         self._border_is_new = True
-        n_blocks = int(self._block.max(initial=0)) + 1
-        self._may_delay = _DELAYS_PER_PORT * np.bincount(
-            self._layout.port_block, minlength=n_blocks
-        )
+        layout, ports = self._layout, self._layout.ports
+        self._may_delay = np.zeros(int(self._block.max(initial=0)) + 1, int)
+        self._may_delay[layout.block] = _DELAYS_PER_PORT * ports.count[ports.group_of_node]
         return self.pivoted
 
     def _lay_out(self) -> None:
         layout = self._layout = Layout(*self._entries, self._block)
         self._border_is_new = True
-        self._border = Border(
-            self._link[layout.order[layout.inner :]], self._n_links, *layout.schur_entries
-        )
+        self._is_row = layout.order >= self._n_variables
+        link, is_row = self._link[layout.order[layout.inner :]], self._is_row[layout.inner :]
+        self._border = Border(link, self._n_links, is_row, *layout.schur_entries)
         self._matrix: sp.csr_array = layout.assemble.pattern.copy()
         self._transposed = self._matrix.T
+        shape = layout.n_border, layout.inner
+        self._to_border = Entries(layout.edge_border, layout.edge_node, shape)
+        self._to_interior = Entries(layout.edge_node, layout.edge_border, shape[::-1])
         self._choose_interior()
 
     def _choose_interior(self) -> None:
@@ -106,10 +124,10 @@ class CondensedBlocks:
         if self._strict:
             self.pivot_more()
 
-    def set_entries(self, values: Floats) -> None:
+    def set_entries(self, *values: Floats) -> None:
         """The Hessian at `hessian_entries`, then the Jacobian by entry."""
         self._values = values
-        data = self._layout.assemble.data(np.concatenate([values, np.zeros(len(self._block))]))
+        data = self._layout.assemble.data(np.concatenate([*values, np.zeros(len(self._block))]))
         self._matrix.data = self._transposed.data = data
 
     def set_diagonal(self, diagonal: Floats, shift: Floats | float) -> None:
@@ -134,18 +152,19 @@ class CondensedBlocks:
         self._choose_interior()
         return True
 
-    def condense(self) -> Condensed:
+    def condense(self, row_weight: float) -> Condensed:
         n_positive, products = self._factor()
         while self._delay_bad_pivots(n_positive):
             n_positive, products = self._factor()
         layout = self._layout
         diagonal = self._diagonal[layout.order]
-        # A large barrier term makes its row's residual look worse than it is.
-        self._weight = 1 / np.sqrt(np.maximum(1.0, np.abs(diagonal[: layout.inner])))
+        inner = layout.inner
+        self._weight = residual_weights(diagonal[:inner], self._is_row[:inner], row_weight)
         self._diagonal_term = diagonal - self._matrix.data[layout.diagonal]
         border = self._border if self._border_is_new else None
         self._border_is_new = False
-        values = np.concatenate([-products, self._data[layout.direct]])
+        entries = np.concatenate([-products, self._data[layout.direct]])
+        values = sum_by(layout.schur_slot, entries, len(self._border.first))
         return Condensed(values, diagonal[layout.inner :], n_positive, border)
 
     def _factor(self) -> tuple[int, Floats]:
@@ -156,7 +175,7 @@ class CondensedBlocks:
         self._edges = self._data[layout.edges]
         n_positive = self._interior.factors.factor(self._data[: layout.n_inner_entries])
         if n_positive < 0:
-            return n_positive, np.zeros(len(layout.pairs[0]))
+            return n_positive, np.zeros(len(layout.ports.pairs[0]))
         return n_positive, self._interior.port_products(self._edges)
 
     def _equilibration(self) -> Floats:
@@ -174,8 +193,12 @@ class CondensedBlocks:
         """Move them to the border, as a multifrontal solver would pass them up. False if none."""
         interior, layout, delayed = self._interior, self._layout, False
         if not (
-            isinstance(interior, PivotedInterior) and layout.n_colours and self._may_delay.any()
+            isinstance(interior, PivotedInterior)
+            and layout.ports.n_colours
+            and self._may_delay.any()
         ):
+            return False
+        if n_positive >= 0 and interior.is_clearly_stable(self._data[: layout.n_inner_entries]):
             return False
         scale, nodes = self._equilibration(), layout.order[: layout.inner]
         if n_positive < 0:  # a nudge turns each vanished pivot into a huge entry of K^-1 B
@@ -185,16 +208,14 @@ class CondensedBlocks:
             if interior.factors.factor(nudged) < 0:
                 return False
             interior.port_products(self._edges)
-        bad = interior.unstable_pivots(
-            self._edges, scale, self._block[nodes], self._strict or n_positive < 0
-        )
+        bad = interior.unstable_pivots(self._edges, scale, self._strict or n_positive < 0)
         for node in layout.order[bad]:
             if self._may_delay[self._block[node]] > 0:
                 self._may_delay[self._block[node]] -= 1
                 self._block[node], delayed = BORDER, True
         if delayed:
             self._lay_out()
-            self.set_entries(self._values)
+            self.set_entries(*self._values)
         return delayed
 
     def reduce(self) -> tuple[Floats, Residual]:
@@ -203,16 +224,14 @@ class CondensedBlocks:
         border = residual[layout.inner :]
         if len(layout.edges):
             solved = self._interior.factors.solve(residual[: layout.inner])
-            taken = self._edges * solved[layout.edge_node]
-            border = border - sum_by(layout.edge_border, taken, len(border))
+            border = border - self._to_border.times(self._edges, solved)
         return border, self._sizes()
 
     def _expanded(self, border: Floats) -> tuple[Floats, Floats]:
         """The step of all nodes for a border step, and the unshifted matrix times it."""
         layout, right = self._layout, self._residual[: self._layout.inner]
         if len(layout.edges):
-            taken = self._edges * border[layout.edge_border]
-            right = right - sum_by(layout.edge_node, taken, layout.inner)
+            right = right - self._to_interior.times(self._edges, border)
         step = np.concatenate([self._interior.factors.solve(right), border])
         product = self._matrix @ step
         product += self._transposed @ step

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.linalg import qr
 from scipy.sparse.linalg import spsolve_triangular
 
-from pyomo_decomp.algebra.arrays import Floats, Ints, joined, max_by
+from pyomo_decomp.algebra.arrays import Entries, Floats, Ints, joined, largest, max_by
 from pyomo_decomp.algebra.factorisation import Factorisation, PivotedFactorisation
 from pyomo_decomp.methods.newton.layout import Layout
 
@@ -23,27 +23,27 @@ class Interior:
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
+        self._by_port: Entries | None = None
 
     def port_products(self, edges: Floats) -> Floats:
-        """The entries of B'K^-1 B, for each pair of ports of one block."""
-        layout = self._layout
-        if not layout.n_colours:
+        """The entries of B'K^-1 B, for each pair of ports of one group."""
+        ports = self._layout.ports
+        if not ports.n_colours:
             return np.zeros(0)
         solved, nodes = self._solved(edges)
-        if layout.n_colours <= _FEW_COLUMNS:
-            count = len(layout.colour)
-            sums = [np.bincount(layout.edge_port, edges * row[nodes], count) for row in solved]
-            return np.array(sums)[layout.colour[layout.pairs[1]], layout.pairs[0]]
-        ports = sp.csr_array(
-            (edges, (layout.edge_port, nodes)), (len(layout.colour), solved.shape[1])
-        )
-        return (ports @ solved.T)[layout.pairs[0], layout.colour[layout.pairs[1]]]
+        shape = len(ports.colour), solved.shape[1]
+        if ports.n_colours <= _FEW_COLUMNS:
+            self._by_port = self._by_port or Entries(ports.of_edge, nodes, shape)
+            products = np.array([self._by_port.times(edges, row) for row in solved]).T
+        else:
+            products = sp.csr_array((edges, (ports.of_edge, nodes)), shape) @ solved.T
+        return products[ports.pairs[0], ports.colour[ports.pairs[1]]]
 
     def _solved(self, edges: Floats) -> tuple[Floats, Ints]:
         """K^-1 B with a row for each colour, and the column of each edge in it."""
         layout = self._layout
-        right = np.zeros((layout.n_colours, layout.inner))
-        right[layout.colour[layout.edge_port], layout.edge_node] = edges
+        right = np.zeros((layout.ports.n_colours, layout.inner))
+        right[layout.ports.edge_colour, layout.edge_node] = edges
         for row in right:
             row[:] = self.factors.solve(row)
         return right, layout.edge_node
@@ -61,21 +61,25 @@ class PivotedInterior(Interior):
 
     def _solved(self, edges: Floats) -> tuple[Floats, Ints]:
         layout = self._layout
-        right = np.zeros((layout.inner, layout.n_colours))
-        right[layout.edge_node, layout.colour[layout.edge_port]] = edges
+        right = np.zeros((layout.inner, layout.ports.n_colours))
+        right[layout.edge_node, layout.ports.edge_colour] = edges
         self._solution = self.factors.solve(right).T
         return self._solution, layout.edge_node
 
-    def unstable_pivots(self, edges: Floats, scale: Floats, block: Ints, strict: bool) -> Ints:
+    def is_clearly_stable(self, data: Floats) -> bool:
+        """Spares the closer look where no equilibration could show much growth."""
+        return largest(self._solution) * max(1.0, largest(data)) ** 0.5 < _NOTABLE_GROWTH / 10
+
+    def unstable_pivots(self, edges: Floats, scale: Floats, strict: bool) -> Ints:
         """Where the last K^-1 B is huge, with K equilibrated by `scale`: K is near singular.
 
-        Complete pivoting picks one node for each such direction. `block` labels the nodes.
+        Complete pivoting picks one node for each such direction.
         """
-        layout = self._layout
-        port_size = max_by(layout.edge_port, edges * scale[layout.edge_node], len(layout.colour))
-        sizes = np.full((layout.n_colours, int(block.max(initial=0)) + 1), np.inf)
-        sizes[layout.colour, layout.port_block] = np.where(port_size > 0, port_size, np.inf)
-        growth = np.nan_to_num(self._solution / scale / sizes[:, block])
+        layout, ports, block = self._layout, self._layout.ports, self._layout.block
+        port_size = max_by(ports.of_edge, edges * scale[layout.edge_node], len(ports.colour))
+        sizes = np.full((ports.n_colours, len(ports.count)), np.inf)
+        sizes[ports.colour, ports.group] = np.where(port_size > 0, port_size, np.inf)
+        growth = np.nan_to_num(self._solution / scale / sizes[:, ports.group_of_node])
         chosen, limit = [], _MAX_GROWTH_IF_POOR if strict else _MAX_GROWTH
         for label in np.unique(block[(np.abs(growth) > limit).any(axis=0)]):
             nodes = np.flatnonzero(block == label)
@@ -97,11 +101,11 @@ class SparseInterior(Interior):
 
     def _solved(self, edges: Floats) -> tuple[Floats, Ints]:
         layout = self._layout
-        if layout.n_colours <= _FEW_COLUMNS:
+        if layout.ports.n_colours <= _FEW_COLUMNS:
             return super()._solved(edges)
         reach, nodes, gather = self._reach = self._reach or self._find_reach()
-        right = np.zeros((len(reach), layout.n_colours), order="F")
-        right[nodes, layout.colour[layout.edge_port]] = edges
+        right = np.zeros((len(reach), layout.ports.n_colours), order="F")
+        right[nodes, layout.ports.edge_colour] = edges
         lower = gather.copy()
         lower.data = np.append(self.factors.lower.data, 1.0)[gather.data]
         half = spsolve_triangular(lower, right, unit_diagonal=True, overwrite_b=True)

@@ -124,7 +124,7 @@ class InteriorPoint:
 
     def step(self, with_hessian: bool = True) -> Trials[bool]:
         """Move to the next iterate. False if there is no acceptable step."""
-        direction = yield from self.stepper.newton(self.mu, with_hessian)
+        direction = yield from self.stepper.newton(self.mu, self.errors, with_hessian)
         if direction is None or not math.isfinite(direction.slope):
             return False
         progress, before = self.progress, self.error

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from pyomo_decomp.batches.group import Role
-from pyomo_decomp.methods.newton.barrier import Barrier, Direction
+from pyomo_decomp.methods.newton.barrier import Barrier, Direction, Errors
 from pyomo_decomp.methods.newton.system import Accuracy, Inertia, SchurSystem
 
 # Yields once for each trial that it rejects, since that is a round too; then returns its answer.
@@ -20,6 +20,8 @@ _DUAL = 1e-8
 # The shift of an unpivoted factorisation can feign negative curvature. After this many steps in a
 # row that needed a correction, the exact inertia is used.
 _DOUBTFUL_STREAK = 12
+# The rows are weighted up to this share of the right-hand side, within these limits.
+_ROW_SHARE, _MAX_ROW_WEIGHT, _NEGLIGIBLE_INFEASIBILITY = 1e-2, 1e4, 1e-6
 # Least-squares multipliers above this are discarded.
 _LARGEST_FIRST_MULTIPLIER = 1e3
 
@@ -46,11 +48,18 @@ def _likely_needed(streak: int) -> bool:
     return streak % 4 >= 2
 
 
+def _row_weight(errors: Errors) -> float:
+    """Without it, a large dual residual would hide that a step does not mend the rows."""
+    infeasibility = max(errors.trial.infeasibility.infinity, _NEGLIGIBLE_INFEASIBILITY)
+    weight = _ROW_SHARE * errors.of_variables.infinity / infeasibility
+    return min(max(weight, 1.0), _MAX_ROW_WEIGHT) if weight == weight else 1.0
+
+
 class Stepper:
     def __init__(self, barrier: Role[Any], system: SchurSystem, history: Regularisation) -> None:
         self._barrier, self._system, self._history = barrier, system, history
 
-    def newton(self, mu: float, with_hessian: bool) -> Trials[Direction | None]:
+    def newton(self, mu: float, errors: Errors, with_hessian: bool) -> Trials[Direction | None]:
         """Regularise until the inertia is right and the step accurate. None if it never is."""
         history, system, for_rows = self._history, self._system, _DUAL * mu**0.25
         primal = history.raised(0.0) if _likely_needed(history.streak) else 0.0
@@ -60,7 +69,7 @@ class Stepper:
         self._barrier.post(Barrier.linearise, with_hessian)
         while primal <= _LARGEST:
             self._barrier.post(Barrier.regularise, primal, dual)
-            inertia, accuracy = system.factor(), None
+            inertia, accuracy = system.factor(_row_weight(errors)), None
             if inertia is Inertia.MINIMUM:
                 self._solve()
                 accuracy = system.accuracy()

@@ -14,7 +14,13 @@ from pyomo_decomp.algebra.factorisation import (
     upper_triangle,
 )
 from pyomo_decomp.batches.group import Batches, Role
-from pyomo_decomp.methods.newton.condensed import Border, CondensedBlocks, Effect, Residual
+from pyomo_decomp.methods.newton.condensed import (
+    Border,
+    CondensedBlocks,
+    Effect,
+    Residual,
+    residual_weights,
+)
 
 # Up to this many nodes, pivoting costs nothing that matters.
 _SMALL = 200
@@ -68,9 +74,10 @@ class SchurSystem:
         """Whether the inertia is exact, and not that of a shifted matrix."""
         return all(self._pivoted)
 
-    def factor(self) -> Inertia:
+    def factor(self, row_weight: float = 1.0) -> Inertia:
+        """In the solves that follow, a row's residual counts `row_weight` times."""
         self.factorisations += 1
-        parts = self._blocks.each(CondensedBlocks.condense)
+        parts = self._blocks.each(CondensedBlocks.condense, row_weight)
         if changed := {i: part.border for i, part in enumerate(parts) if part.border}:
             self._borders |= changed
             self._lay_out()
@@ -79,7 +86,7 @@ class SchurSystem:
             values = joined([*(part.values for part in parts), np.zeros(self._size)], float)
             counts.append(self._factors.factor(self._assemble.data(values)))
         diagonal = self._summed([part.diagonal for part in parts])
-        self._weight = 1 / np.sqrt(np.maximum(1.0, np.abs(diagonal)))
+        self._weight = residual_weights(diagonal, self._is_row, row_weight)
         # The inertias of the blocks and of their Schur complement add up (Haynsworth).
         if min(counts) < 0 or sum(counts) > self._batches.n_variables:
             return Inertia.SINGULAR
@@ -97,6 +104,7 @@ class SchurSystem:
             self._places.append(place)
             self._size += len(own)
         self._every_place = joined(self._places)
+        self._is_row = self._summed([border.is_row * 1.0 for border in borders]) > 0
         pairs = list(zip(self._places, borders, strict=True))
         self._assemble = upper_triangle(
             joined(place[border.first] for place, border in pairs),
