@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_decomp.algebra.lifting import Lifting
 from pyomo_decomp.api.options import Options
 from pyomo_decomp.api.parts_result import Outline, PartOffenders, PartOutline, PartsResult
 from pyomo_decomp.api.pipeline import INTERRUPTED, PHASES, observing, timed
@@ -221,6 +222,7 @@ class _PartsSolve:
             whole.constant,
             batch.current.at.x,
             replace(batch.scaling, objective=whole.given_objective_scale),
+            Lifting(batch.problem.terms, batch.problem.rows, 0),
         )
         scale, options = batches.objective_scale, self._options
         x, converged = batches.vectors(verdict.point.point)[0], verdict.status is Status.converged

@@ -42,7 +42,13 @@ class Outline:
     @classmethod
     def of(cls, assembly: Assembly) -> "Outline":
         blocks = [
-            PartOutline(str(label), label, s.n_interior, s.n_rows, [link.key for link in s.links])
+            PartOutline(
+                str(label),
+                label,
+                s.n_interior - s.n_lifted,
+                s.n_rows - s.n_lifted,
+                [link.key for link in s.links],
+            )
             for label, s in zip(assembly.labels, assembly.summaries, strict=True)
         ]
         return cls(blocks, list(assembly.linking.number))

@@ -29,6 +29,12 @@ class Level(NamedTuple):
         _, at_rows, of_rows = _common(rows, lifting.first_row + sums.number)
         return cls(sums, at_columns, of_columns, at_rows, of_rows)
 
+    @classmethod
+    def private(cls, columns: Ints, rows: Ints) -> "Level":
+        """Sums that no other batch has a share of."""
+        places = np.arange(len(columns))
+        return cls(Nodes.private(len(columns)), columns, places, rows, places)
+
     def spread(self, places: Ints, values: Floats) -> Floats:
         """A value for each sum: `values` at `places`, and zero elsewhere."""
         every = np.zeros(len(self.sums.number))
@@ -38,12 +44,10 @@ class Level(NamedTuple):
 
 def private_levels(lifting: Lifting) -> list[Level]:
     """For a batch that holds the whole problem."""
-    levels = []
-    for sums, _ in lifting.levels:
-        places, nodes = np.arange(len(sums)), Nodes.private(len(sums))
-        columns, rows = lifting.first_column + sums, lifting.first_row + sums
-        levels.append(Level(nodes, columns, places, rows, places))
-    return levels
+    return [
+        Level.private(lifting.first_column + sums, lifting.first_row + sums)
+        for sums, _ in lifting.levels
+    ]
 
 
 def _common(first: Ints, second: Ints) -> tuple[Ints, Ints, Ints]:

@@ -44,6 +44,7 @@ class Assembly:
         interiors = (summary.n_interior for summary in self.summaries)
         self.first_variable = np.cumsum([len(self.linking), *interiors])
         self.first_row = np.cumsum([0, *(summary.n_rows for summary in self.summaries)])
+        self._lifted_depth = max(summary.lifted_depth for summary in self.summaries)
         self.given_objective_scale = next(
             (s.objective_scale for s in self.summaries if s.sense), 1.0
         )
@@ -68,7 +69,7 @@ class Assembly:
         self._pool.run("connect", arguments)
         sizes = int(self.first_variable[-1]), int(self.first_row[-1])
         has_objective = any(summary.n_terms for summary in self.summaries)
-        batches = Batches(self._pool, self._keys, *sizes, 1.0, has_objective)
+        batches = Batches(self._pool, self._keys, *sizes, 1.0, has_objective, self._lifted_depth)
 
         def slope(side: float) -> float:
             return batches.itself.call(queries.objective_slope, side).infinity
@@ -93,6 +94,7 @@ class Assembly:
             len(linking),
             int(self.first_variable[run.start]),
             int(self.first_row[run.start]),
+            self._lifted_depth,
         )
 
     def variable(self, number: int) -> tuple[str, int]:

@@ -12,6 +12,7 @@ from pyomo.core.base.var import IndexedVar, VarData
 
 from pyomo_decomp.algebra.arrays import Floats, Ints, digest
 from pyomo_decomp.errors import ModelError
+from pyomo_decomp.read.long_sums import LONG
 from pyomo_decomp.read.model import read_model
 from pyomo_decomp.read.solution import load_solution
 
@@ -50,6 +51,8 @@ class Summary(NamedTuple):
     n_interior: int
     n_rows: int
     n_terms: int
+    n_lifted: int
+    lifted_depth: int
     sense: int
     constant: float
     objective_scale: float
@@ -71,7 +74,7 @@ class Part:
             links = recipe.links(label, model)
         self._linked = _checked_links(label, model, links)
         try:
-            self.reading = read_model(model)
+            self.reading = read_model(model, lift=LONG)
             self.links = self._read_links()
         except ModelError as error:
             raise ModelError(f"In part {label!r}: {error}") from None
@@ -108,6 +111,8 @@ class Part:
             len(self.interior),
             problem.n_rows,
             len(problem.terms),
+            reading.n_lifted,
+            len(reading.lifting.levels),
             sense,
             reading.constant,
             reading.scaling.objective,

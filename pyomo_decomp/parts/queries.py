@@ -44,8 +44,10 @@ def extremes(batch: Batch) -> Extremes:
         chosen = np.argpartition(-sizes, np.arange(min(_LISTED, len(sizes))))[:_LISTED]
         return [(float(sizes[i]), int(number[i])) for i in chosen if sizes[i] > 0]
 
+    excess, x = point.excess.copy(), point.x.copy()
+    excess[batch.lifted_rows] = x[batch.lifted_columns] = 0.0
     return Extremes(
-        listed(largest(point.excess, batch.rows.number)),
-        listed(largest(point.x, batch.variables.number)),
+        listed(largest(excess, batch.rows.number)),
+        listed(largest(x, batch.variables.number)),
         batch.variables.linked(point.imbalance * batch.variables.owned),
     )

@@ -12,6 +12,7 @@ from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.algebra.shapes import Shape
 from pyomo_decomp.batches.batch import BORDER, Batch
+from pyomo_decomp.batches.lifted import Level
 from pyomo_decomp.batches.reductions import Nodes
 from pyomo_decomp.parts.part import UNUSED, Part
 
@@ -33,6 +34,7 @@ class Placement(NamedTuple):
     n_links: int
     first_variable: int
     first_row: int
+    lifted_depth: int
 
 
 def columns_of(parts: Sequence[Part], placement: Placement) -> list[Ints]:
@@ -97,9 +99,22 @@ def stack(parts: Sequence[Part], placement: Placement) -> Batch:
         variables,
         rows._replace(number=placement.first_row + rows.number),
         blocks([len(one.terms) for one in problems]),
+        [_level(parts, columns, depth) for depth in range(placement.lifted_depth)],
     )
     batch.move_to(start, np.zeros(problem.n_rows))
     return batch
+
+
+def _level(parts: Sequence[Part], columns: Sequence[Ints], depth: int) -> Level:
+    """The lifted sums of all parts at one depth."""
+    variables, rows, first_row = [], [], 0
+    for part, column in zip(parts, columns, strict=True):
+        lifting = part.reading.lifting
+        for sums, _ in lifting.levels[depth : depth + 1]:
+            variables.append(column[lifting.first_column + sums])
+            rows.append(first_row + lifting.first_row + sums)
+        first_row += len(lifting.rows)
+    return Level.private(joined(variables), joined(rows))
 
 
 def _stacked(each: Sequence[Functions], columns: Sequence[Ints], n_columns: int) -> Functions:

@@ -207,3 +207,20 @@ def test_a_start_where_the_root_of_a_sum_is_infinitely_steep():
     for variable in model.x.values():
         variable.value = 0
     assert decomp.solve(model).objective == pytest.approx(-2 * slope, rel=1e-6)
+
+
+def test_parts_lift_their_own_sums():
+    """Each part adds the norm of 1 and its distances from k; by symmetry the best k is 2."""
+
+    def build(size):
+        m, x = vector(size, initialize=0)
+        m.k = pyo.Var(initialize=0)
+        m.same = pyo.Constraint(range(size), rule=lambda m, i: x[i] == m.k - 2 + (-1) ** i)
+        m.f = pyo.Objective(expr=pyo.sqrt(1 + sum(v**2 for v in x)))
+        return m
+
+    sizes = 30, 4, 40
+    result = decomp.solve_parts(build, sizes, links=lambda _, m: {"k": m.k}, workers=1)
+    assert result.linked["k"] == pytest.approx(2)
+    assert result.objective == pytest.approx(sum(math.sqrt(1 + size) for size in sizes))
+    assert [part.n_constraints for part in result.decomposition.blocks] == list(sizes)
