@@ -73,8 +73,8 @@ class Outline:
         return f"<Outline: {self.headline}>"
 
 
-@structure_headline.register  # type: ignore[misc]
-def _outline_headline(outline: Outline) -> str:
+@structure_headline.register
+def _outline_headline(outline: Outline) -> str:  # type: ignore[misc]
     return outline.headline
 
 
