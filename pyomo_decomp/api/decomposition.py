@@ -27,7 +27,7 @@ from pyomo_decomp.structure.detection import Analysis, detect
 from pyomo_decomp.structure.detectors import Detectors
 from pyomo_decomp.structure.incidence import Incidence
 from pyomo_decomp.structure.names import BlockNames, position_of
-from pyomo_decomp.structure.partition import complete
+from pyomo_decomp.structure.partition import WHOLE_MODEL, complete
 from pyomo_decomp.subproblems.submodel import build_submodel
 
 if TYPE_CHECKING:
@@ -108,7 +108,7 @@ def analyse(
         if key not in memory.analyses:
             with PauseGC():  # a full collection would walk the whole model
                 memory.analyses[key] = detect(Detectors(incidence, count, layout), for_newton)
-        return Decomposition(reading, _named(memory.analyses[key], layout))
+        return named(memory.analyses[key], layout)
     if isinstance(blocks, Structure):
         if structure_key(blocks._reading) == memory.key:
             return Decomposition(reading, blocks._analysis)
@@ -122,9 +122,9 @@ def analyse(
     return Decomposition(reading, Analysis(partition, "The blocks were given."))
 
 
-def _named(analysis: Analysis, layout: Layout) -> Analysis:
-    """The cache keeps the blocks numbered, since their names would keep the model alive."""
+def named(analysis: Analysis, layout: Layout) -> Decomposition:
+    """Names numbered blocks. The cache keeps them numbered, as names would keep the model alive."""
     partition = analysis.partition
-    if len(partition) == 1:
-        return analysis
-    return replace(analysis, partition=replace(partition, names=BlockNames(layout, partition)))
+    names = BlockNames(layout, partition) if len(partition) > 1 else [WHOLE_MODEL]
+    analysis = replace(analysis, partition=replace(partition, names=names))
+    return Decomposition(layout.reading, analysis)

@@ -15,6 +15,7 @@ from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_decomp.algebra.arrays import Ints
+from pyomo_decomp.deadline import check_deadline
 from pyomo_decomp.errors import ModelError, suggestion
 from pyomo_decomp.read.groupings import COUPLING, FREE, Grouping
 from pyomo_decomp.read.model import Reading
@@ -117,6 +118,7 @@ def select(reading: Reading, mapping: Mapping[Any, Any], coupling: Iterable[Any]
     lists = zip(range(len(names)), names, mapping.values(), strict=True)
     for block, name, given in (*lists, (COUPLING, "coupling", coupling)):
         for entry in entries(name, given):
+            check_deadline()
             for member in _members(finder, name, entry):
                 first = placed.setdefault(id(member), name)
                 if first != name:

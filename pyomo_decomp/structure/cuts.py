@@ -21,6 +21,8 @@ _METIS_IMBALANCE, _IMBALANCE, _WORST_IMBALANCE = 1.2, 1.35, 1.485
 _EDGE_UNITS, _WEIGHT_UNITS = 24, 8
 # METIS prints complaints, and leaves blocks empty, with fewer functions than this for each block.
 _MIN_FUNCTIONS = 4
+# It does so too if one function has more than about this share of a block's weight.
+_MAX_BLOCK_SHARE = 0.75
 # networkx is slow, so it sees a graph of at most this many nodes.
 _CELLS = 128
 
@@ -70,12 +72,21 @@ def _cut(matrix: sp.csr_array, weight: Floats, count: int, seed: int) -> Ints:
     # Sharing a variable costs the same however many of its edges are cut.
     edge = np.ceil(_EDGE_UNITS / np.maximum(np.bincount(matrix.indices) - 1, 1))[matrix.indices]
     edges = compressed(matrix.indptr, matrix.indices, width, edge)
-    capped = np.minimum(weight, weight.sum() / (2 * count))
-    block = (_metis if pymetis else spectral_cut)(edges, capped, count, seed)
+    block = (_metis if pymetis else spectral_cut)(edges, _capped(weight, count), count, seed)
     for empty in np.flatnonzero(np.bincount(block, degree, count) == 0):
         fullest = np.flatnonzero(block == np.bincount(block).argmax())
         block[fullest[len(fullest) // 2 :]] = empty
     return block
+
+
+def _capped(weight: Floats, count: int) -> Floats:
+    """No function outweighs a block, or METIS would leave one empty and print a complaint."""
+    capped = np.minimum(weight, weight.sum() / (2 * count))
+    if count * capped.max() < _MAX_BLOCK_SHARE * capped.sum():
+        return capped
+    # A few functions have nearly all the weight, so two for each block are made equal.
+    heaviest = np.sort(weight)[-2 * count]
+    return np.minimum(weight, heaviest) if heaviest else np.ones(len(weight))
 
 
 def _metis(edges: sp.csr_array, weight: Floats, count: int, seed: int) -> Ints:

@@ -14,7 +14,6 @@ from pyomo_decomp.structure.cost import (
     predict,
 )
 from pyomo_decomp.structure.detectors import Detector, Detectors, Proposal, numbered
-from pyomo_decomp.structure.incidence import Incidence
 from pyomo_decomp.structure.partition import Partition, complete, single_block
 
 # Predicted times within this factor are equal; and beyond this one, clearly different.
@@ -90,7 +89,7 @@ def detect(detectors: Detectors, for_newton: bool = True) -> Analysis:
     if not n_variables:
         return Analysis(single_block(incidence), "The model has no free variable: one block.")
 
-    search = _Search(incidence, count, by_time=for_newton and not count)
+    search = _Search(detectors, by_time=for_newton and not count)
     for detector in detectors.in_order():
         search.run(detector)
     if count and not search.ranked:
@@ -104,7 +103,9 @@ def detect(detectors: Detectors, for_newton: bool = True) -> Analysis:
 class _Search:
     """The distinct proposals so far. `ranked` has the best first."""
 
-    def __init__(self, incidence: Incidence, count: int | None, by_time: bool) -> None:
+    def __init__(self, detectors: Detectors, by_time: bool) -> None:
+        incidence, count = detectors.incidence, detectors.count
+        self._is_flowsheet = detectors.is_flowsheet
         self._incidence, self._count, self._by_time = incidence, count, by_time
         self._ideal = ideal_seconds(incidence, count)
         self._uncut = ideal_seconds(incidence, 1)
@@ -149,11 +150,15 @@ class _Search:
         if self._count:
             return True
         if not detector.more_blocks:
-            return detector.seconds <= seconds - self._ideal + _SEARCH_SHARE * seconds
+            gain = seconds - self._ideal + _SEARCH_SHARE * seconds
+            return detector.seconds <= gain or self._splits_units(best)
         if self._by_time:
             return detector.seconds <= seconds - self._ideal - _LINK_GROWTH**2 * border_seconds
         size, links = self._incidence.size, _LINK_GROWTH * best.partition.n_links
         return cost_of(size / detector.more_blocks, size, links) < best.candidate.cost
+
+    def _splits_units(self, scored: _Scored) -> bool:
+        return self._is_flowsheet and scored.level == np.inf
 
     def _is_near_ideal(self, scored: _Scored) -> bool:
         partition = scored.partition
@@ -162,7 +167,7 @@ class _Search:
         return (
             partition.n_links <= max(few, 1)
             and scored.candidate.largest_share <= _EVEN / (self._count or 2)
-            and not partition.n_idle
+            and not (partition.n_idle or self._splits_units(scored))
             and _within(_AS_FAST, seconds - border_seconds, self._ideal)
         )
 

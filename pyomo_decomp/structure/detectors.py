@@ -113,6 +113,10 @@ class Detectors:
     def _units(self) -> Units | None:
         return next(self._levels, None)
 
+    @property
+    def is_flowsheet(self) -> bool:
+        return self._units is not None and self._units.have_ports
+
     def _finer_levels(self) -> Proposals:
         for units in self._levels:
             yield from self._along(units)
@@ -243,9 +247,8 @@ class Detectors:
         present = np.bincount(function, minlength=self.incidence.n_functions) > 0
         live = np.flatnonzero(present)
         entries = Entries(present.cumsum()[function] - 1, variable)
-        weight = np.zeros(len(present))
-        weight[: self.incidence.n_functions] = self.incidence.weight
-        return live, entries.matrix(len(live), self.incidence.problem.n_variables), weight[live]
+        weight = entries.weights(live < self.incidence.problem.n_rows)
+        return live, entries.matrix(len(live), self.incidence.problem.n_variables), weight
 
     def _balanced_cut(self, count: int) -> Proposals:
         incidence, (live, matrix, weight) = self.incidence, self._graph

@@ -33,6 +33,11 @@ class Entries(NamedTuple):
         starts = offsets(np.bincount(self.function, minlength=n_functions))
         return compressed(starts, self.variable, n_variables)
 
+    def weights(self, is_row: Mask) -> Floats:
+        """Each function's part of the model's size, which counts variables and rows."""
+        share = 1 / np.bincount(self.variable)[self.variable]
+        return is_row + sum_by(self.function, share, len(is_row))
+
     def components(self, n_variables: int) -> Ints:
         """Labels the variables so that two which meet in a function have one label."""
         degree = np.bincount(self.function)
@@ -100,10 +105,7 @@ class Incidence:
 
     @cached_property
     def weight(self) -> Floats:
-        """Each function's part of the model's size, which counts variables and rows."""
-        function, variable = self.entries
-        is_row = np.arange(self.n_functions) < self.problem.n_rows
-        return is_row + sum_by(function, 1 / self.variable_degree[variable], self.n_functions)
+        return self.entries.weights(np.arange(self.n_functions) < self.problem.n_rows)
 
 
 def offsets(lengths: Ints | Mask) -> Ints:

@@ -22,6 +22,8 @@ from pyomo_decomp.read.groupings import COUPLING, FREE
 from pyomo_decomp.structure.incidence import Entries, Incidence, bipartite, compressed, ranges
 from pyomo_decomp.structure.votes import disputed, distinct_pairs, fill, winners
 
+WHOLE_MODEL = "whole model"
+
 # A sum is a coupling constraint if owning it takes some copies from many blocks, or many copies.
 _MANY_BLOCKS, _SOME_COPIES, _MANY_COPIES = 3, 2, 4
 # A variable that more rows than this would copy is shared whatever one of them does.
@@ -112,7 +114,7 @@ def single_block(incidence: Incidence) -> Partition:
     sizes = n, problem.n_rows, len(problem.terms), len(problem.rows.element_function)
     owner, rows, terms, elements = (np.zeros(size, int) for size in sizes)
     copies = compressed(np.array([0, n]), np.arange(n), n)
-    return Partition(["whole model"], owner, rows, terms, elements, copies)
+    return Partition([WHOLE_MODEL], owner, rows, terms, elements, copies)
 
 
 def complete(

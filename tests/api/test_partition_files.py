@@ -9,6 +9,7 @@ from benchmarks import planted
 from pyomo_decomp.api import partition_file
 from pyomo_decomp.models import budget, control, estimation, geometric7, portal_frame, tridia
 from tests.read.features import FEATURES
+from tests.structure.flowsheets import flowsheet
 from tests.support import chain, names
 
 
@@ -31,6 +32,7 @@ MODELS = {
             "constant_constraint",
         )
     },
+    "flowsheet": flowsheet,
     "planted": lambda: planted.build(1)[0],
 }
 
@@ -80,6 +82,8 @@ SAVED_AS = {
         text.replace('["', ' [ " ').replace(",*]", ", * ] ").replace("\n", " \t\n  ").encode()
     ),
     "non-breaking": lambda text: text.replace(" = ", "\u00a0=\u00a0").encode(),
+    "quoted version": lambda text: text.replace("version = 1", 'version = "1"').encode(),
+    "decimal version": lambda text: text.replace("version = 1", "version = 1.0").encode(),
     "split accents": lambda text: text.replace("ü", "u\u0308").encode(),
 }
 
@@ -108,6 +112,8 @@ def test_the_models_names_settle_the_code_page(tmp_path, city, page):
         (b'[blocks]\na = ["left"]\na = ["right"]\n', "not valid TOML.*line 3"),
         ("[blocks]\na = [“left”]".encode(), "straight quotes"),
         (b'version = 2\n[blocks]\na = ["left"]', "version 2"),
+        (b'version = "2"\n[blocks]\na = ["left"]', "version '2'"),
+        (b'version = true\n[blocks]\na = ["left"]', "version True"),
         (b'[block]\na = ["left"]', "Did you mean 'blocks'"),
         (b"[blocks]\na = [1]", "quoted names"),
         ('[blocks]\n"Süd" = ["left"]\n#'.encode() + b"\xe9", "line 3.*ambiguous"),
@@ -115,7 +121,7 @@ def test_the_models_names_settle_the_code_page(tmp_path, city, page):
         (b"[blocks]\na = " + b"[" * 10**6, "deeper than"),
         (b"a" + b".a" * 10**5 + b" = 1", "deeper than"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_unusable_file(tmp_path, content, expected):
     (tmp_path / "p.toml").write_bytes(content)
