@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from pyomo_decomp.algebra.arrays import Floats, Ints, members
 from pyomo_decomp.deadline import check_deadline
-from pyomo_decomp.structure.incidence import Entries, bipartite, compressed
+from pyomo_decomp.structure.incidence import Pattern, bipartite, compressed
 from pyomo_decomp.structure.refinement import refined, shared_variables
 from pyomo_decomp.structure.spectral import spectral_cut
 
@@ -34,7 +34,7 @@ def balanced_cut(matrix: sp.csr_array, weight: Floats, count: int, attempts: int
     """
     if not attempts:
         return _cut(matrix, weight, count, 0)
-    mean, entries = weight.sum() / count, Entries.of(matrix)
+    mean, entries = weight.sum() / count, Pattern.of(matrix)
     cuts = [
         refined(matrix, weight, _cut(matrix, weight, count, seed), count, _IMBALANCE * mean)
         for seed in range(attempts)

@@ -12,7 +12,7 @@ from pyomo_decomp.algebra.arrays import Floats, Ints, Mask
 from pyomo_decomp.deadline import check_deadline
 from pyomo_decomp.read.groupings import COUPLING, FREE, IndexSet, Layout
 from pyomo_decomp.structure import cuts, hubs
-from pyomo_decomp.structure.incidence import Entries, Incidence
+from pyomo_decomp.structure.incidence import Incidence, Pattern
 from pyomo_decomp.structure.merging import clustered, packed
 from pyomo_decomp.structure.partition import Partition, complete
 from pyomo_decomp.structure.units import Units, levels
@@ -246,7 +246,7 @@ class Detectors:
         function, variable = hubs.without_rows(self.incidence, self._long_rows)
         present = np.bincount(function, minlength=self.incidence.n_functions) > 0
         live = np.flatnonzero(present)
-        entries = Entries(present.cumsum()[function] - 1, variable)
+        entries = Pattern(present.cumsum()[function] - 1, variable)
         weight = entries.weights(live < self.incidence.problem.n_rows)
         return live, entries.matrix(len(live), self.incidence.problem.n_variables), weight
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_decomp.algebra.arrays import Ints, Mask
 from pyomo_decomp.read.groupings import FREE
-from pyomo_decomp.structure.incidence import Entries, Incidence
+from pyomo_decomp.structure.incidence import Incidence, Pattern
 
 _MAX_SETS = 3
 _MAX_HUB_SHARE = 0.25
@@ -27,7 +27,7 @@ def outliers(degree: Ints) -> Iterator[Mask]:
             yield degree >= levels[at]
 
 
-def without_rows(incidence: Incidence, hub_rows: Mask) -> Entries:
+def without_rows(incidence: Incidence, hub_rows: Mask) -> Pattern:
     """The entries with each hub row replaced by its additive elements, after the functions."""
     if not hub_rows.any():
         return incidence.entries
@@ -39,7 +39,7 @@ def without_rows(incidence: Incidence, hub_rows: Mask) -> Entries:
         incidence.n_functions + elements.function,
     )
     variables = rows.variable, terms.variable, elements.variable
-    return Entries(np.concatenate(functions), np.concatenate(variables))
+    return Pattern(np.concatenate(functions), np.concatenate(variables))
 
 
 def parts_without(incidence: Incidence, hub_variables: Mask, hub_rows: Mask) -> Ints:

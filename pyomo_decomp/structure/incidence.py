@@ -12,7 +12,7 @@ from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, distinct, entry_rows
 from pyomo_decomp.algebra.problem import Problem
 
 
-class Entries(NamedTuple):
+class Pattern(NamedTuple):
     """Pairs of a function and a variable that it uses, in order of function.
 
     Detection works on these plain arrays, since making a SciPy matrix costs as much as dozens of
@@ -23,11 +23,11 @@ class Entries(NamedTuple):
     variable: Ints
 
     @classmethod
-    def of(cls, matrix: sp.csr_array) -> "Entries":
+    def of(cls, matrix: sp.csr_array) -> "Pattern":
         return cls(entry_rows(matrix), matrix.indices.astype(int))
 
-    def where(self, kept: Mask | slice) -> "Entries":
-        return Entries(self.function[kept], self.variable[kept])
+    def where(self, kept: Mask | slice) -> "Pattern":
+        return Pattern(self.function[kept], self.variable[kept])
 
     def matrix(self, n_functions: int, n_variables: int) -> sp.csr_array:
         starts = offsets(np.bincount(self.function, minlength=n_functions))
@@ -57,20 +57,20 @@ class Incidence:
     n_lifted: int = 0
 
     @cached_property
-    def row_entries(self) -> Entries:
+    def row_entries(self) -> Pattern:
         return self.entries.where(slice(self.problem.rows.pattern.nnz))
 
     @cached_property
-    def term_entries(self) -> Entries:
+    def term_entries(self) -> Pattern:
         """With the terms numbered from zero."""
         terms = self.entries.where(slice(self.problem.rows.pattern.nnz, None))
-        return Entries(terms.function - self.problem.n_rows, terms.variable)
+        return Pattern(terms.function - self.problem.n_rows, terms.variable)
 
     @cached_property
-    def entries(self) -> Entries:
+    def entries(self) -> Pattern:
         used = self.problem.rows.pattern.indices, self.problem.terms.pattern.indices
         functions = np.repeat(np.arange(self.n_functions), self.function_degree)
-        return Entries(functions, np.concatenate(used, dtype=int))
+        return Pattern(functions, np.concatenate(used, dtype=int))
 
     @cached_property
     def matrix(self) -> sp.csr_array:
@@ -78,13 +78,13 @@ class Incidence:
         starts = offsets(self.function_degree)
         return compressed(starts, self.entries.variable, self.problem.n_variables)
 
-    def elements(self, rows: Mask) -> Entries:
+    def elements(self, rows: Mask) -> Pattern:
         """The entries of the additive elements of `rows`, with each element as a function."""
         functions = self.problem.rows
         chosen = np.flatnonzero(rows[functions.entry_function])
         width = functions.n_columns
         pairs = functions.entry_element[chosen] * width + functions.entry_column[chosen]
-        return Entries(*np.divmod(distinct(pairs), width))
+        return Pattern(*np.divmod(distinct(pairs), width))
 
     @property
     def n_functions(self) -> int:
@@ -143,12 +143,12 @@ def bipartite(matrix: sp.csr_array) -> sp.csr_array:
 
 def column_components(matrix: sp.csr_array) -> Ints:
     """Labels the columns so that two which meet in a row have one label."""
-    return Entries.of(matrix).components(matrix.shape[1])
+    return Pattern.of(matrix).components(matrix.shape[1])
 
 
 def colouring(touches: sp.csr_array) -> Ints:
     """Colours the rows of `touches` greedily, so that two with a common column differ."""
-    row, column = Entries.of(touches)
+    row, column = Pattern.of(touches)
     shared = np.bincount(column, minlength=1) > 1
     degree = np.bincount(row[shared[column]], minlength=touches.shape[0])
     starts, columns = (

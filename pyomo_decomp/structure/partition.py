@@ -19,7 +19,7 @@ from pyomo_decomp.algebra.arrays import (
     relation,
 )
 from pyomo_decomp.read.groupings import COUPLING, FREE
-from pyomo_decomp.structure.incidence import Entries, Incidence, bipartite, compressed, ranges
+from pyomo_decomp.structure.incidence import Incidence, Pattern, bipartite, compressed, ranges
 from pyomo_decomp.structure.votes import disputed, distinct_pairs, fill, winners
 
 WHOLE_MODEL = "whole model"
@@ -172,11 +172,11 @@ def _with_terms(incidence: Incidence, names: Sequence[str], owner: Ints, rows: I
     variable, block = np.divmod(np.concatenate(copies), count)
     n = len(owner)
     held = distinct(np.concatenate([owner * n + np.arange(n), block * n + variable]))
-    matrix = Entries(*np.divmod(held, max(n, 1))).matrix(count, n)
+    matrix = Pattern(*np.divmod(held, max(n, 1))).matrix(count, n)
     return Partition(names, owner, rows, term_block, element_block, matrix)
 
 
-def _copies(entries: Entries, block: Ints, owner: Ints, count: int) -> Ints:
+def _copies(entries: Pattern, block: Ints, owner: Ints, count: int) -> Ints:
     """Sorted codes, variable * count + block, of what blocks use and do not own."""
     user = block[entries.function]
     foreign = (user != owner[entries.variable]) & (user >= 0)
@@ -186,7 +186,7 @@ def _copies(entries: Entries, block: Ints, owner: Ints, count: int) -> Ints:
 class _Holders:
     """The blocks that hold each variable once the rows are placed."""
 
-    def __init__(self, entries: Entries, rows: Ints, owner: Ints, count: int) -> None:
+    def __init__(self, entries: Pattern, rows: Ints, owner: Ints, count: int) -> None:
         self._entries, self._rows, self._owner, self._count = entries, rows, owner, count
         self.copies = _copies(entries, rows, owner, count)
 
@@ -197,7 +197,7 @@ class _Holders:
         votes[variable[self._rows[row] == self._owner[variable]]] = _OWNER_VOTE + 1
         return votes
 
-    def best(self, entries: Entries, size: int) -> Ints:
+    def best(self, entries: Pattern, size: int) -> Ints:
         """For each of `size` functions, the block that owns or uses most of its variables."""
         owner, count, copies = self._owner, self._count, self.copies
         best, mixed = disputed(entries.function, owner[entries.variable], size)

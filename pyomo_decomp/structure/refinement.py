@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
 from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, distinct
 from pyomo_decomp.deadline import check_deadline
-from pyomo_decomp.structure.incidence import Entries, bipartite, compressed, offsets, ranges
+from pyomo_decomp.structure.incidence import Pattern, bipartite, compressed, offsets, ranges
 
 _SWEEPS = 2
 # With more blocks than this, each is small and the pairs are too many to be worth it.
@@ -21,7 +21,7 @@ _MAX_MOVABLE_SHARE = 0.7
 _ROOM_FACTORS = 2.0, 1.0
 
 
-def shared_variables(entries: Entries, block: Ints, n_variables: int) -> Mask:
+def shared_variables(entries: Pattern, block: Ints, n_variables: int) -> Mask:
     """The variables that functions of more than one block use."""
     user, some = block[entries.function], np.empty(n_variables, block.dtype)
     some[entries.variable] = user
@@ -32,7 +32,7 @@ def shared_variables(entries: Entries, block: Ints, n_variables: int) -> Mask:
 
 def refined(matrix: sp.csr_array, weight: Floats, block: Ints, count: int, limit: float) -> Ints:
     """Improves `block` in place, pair by pair. No block that changes weighs more than `limit`."""
-    changed, entries = np.ones(count, bool), Entries.of(matrix)
+    changed, entries = np.ones(count, bool), Pattern.of(matrix)
     for _ in range(_SWEEPS if count <= _MAX_BLOCKS else 0):
         active, changed = changed, np.zeros(count, bool)
         for a, b in _neighbouring_blocks(entries, block, count, matrix.shape[1]):
@@ -50,7 +50,7 @@ def refined(matrix: sp.csr_array, weight: Floats, block: Ints, count: int, limit
     return block
 
 
-def _neighbouring_blocks(entries: Entries, block: Ints, count: int, width: int) -> list[list[int]]:
+def _neighbouring_blocks(entries: Pattern, block: Ints, count: int, width: int) -> list[list[int]]:
     """The pairs that share two variables or more, those that share most first."""
     shared = shared_variables(entries, block, width)
     function, variable = entries.where(shared[entries.variable])

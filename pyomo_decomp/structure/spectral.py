@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from pyomo_decomp.algebra.arrays import Floats, Ints, Mask
 from pyomo_decomp.deadline import check_deadline
-from pyomo_decomp.structure.incidence import Entries, bipartite
+from pyomo_decomp.structure.incidence import Pattern, bipartite
 from pyomo_decomp.structure.refinement import refined
 
 # The Laplacian's lowest modes that are found, and the inverse iterations that find them. They need
@@ -36,7 +36,7 @@ def spectral_cut(matrix: sp.csr_array, weight: Floats, count: int, seed: int) ->
 
 def _bisect(matrix: sp.csr_array, weight: Floats, share: float, seed: int) -> Mask:
     """A side with about `share` of the weight: the best threshold on any of the lowest modes."""
-    modes, entries = _lowest_modes(matrix, seed), Entries.of(matrix)
+    modes, entries = _lowest_modes(matrix, seed), Pattern.of(matrix)
     # On a square mesh the lowest two modes are any mixture of the two directions.
     vectors = [*modes, modes[0] + modes[1], modes[0] - modes[1]]
     if share != 0.5:
@@ -65,7 +65,7 @@ def _lowest_modes(matrix: sp.csr_array, seed: int) -> Floats:
 
 
 def _sweep(
-    entries: Entries, width: int, weight: Floats, vector: Floats, share: float
+    entries: Pattern, width: int, weight: Floats, vector: Floats, share: float
 ) -> tuple[float, Mask]:
     """The fewest shared variables of any balanced prefix in `vector`'s order, and that prefix."""
     size, order = len(vector), np.argsort(vector, kind="stable")
