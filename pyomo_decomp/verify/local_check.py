@@ -47,13 +47,33 @@ class SecondSums(NamedTuple):
     diagonal: Floats
     rounding: Floats
     leverage: Floats
-    constant: Floats
+    required: Floats
     determined: Floats
+    n_small: Floats
+    n_large: Floats
+
+
+class ThirdSums(NamedTuple):
+    """By variable, and by row."""
+
+    off_diagonal: Floats
+    compliance: Floats
 
 
 class Gap(NamedTuple):
+    """`step` is the largest relative move since the point that was checked before."""
+
     gain: float
-    trace_violation: float
+    step: float
+    degrees_of_freedom: int
+
+
+class Traces(NamedTuple):
+    """The worst trace violation: of the rows known to determine their terms, and of the others."""
+
+    violation: float
+    undecided: float
+    determined_variables: Floats
 
 
 class Probe(NamedTuple):
@@ -62,6 +82,18 @@ class Probe(NamedTuple):
     largest_ratio: float
     log_sum: float
     n_terms: int
+
+
+class OwnScale(NamedTuple):
+    """Sums of the objective's terms' magnitudes, in which no variable is taken to be of size one.
+
+    They are: with every variable moved by its own magnitude; with all at zero; and for the moves
+    that rows of trace quantities require.
+    """
+
+    moved: float
+    at_zero: float
+    required: float
 
 
 class Vectors(NamedTuple):
@@ -80,6 +112,10 @@ class LocalCheck:
     def __init__(self, batch: Batch, tol: float) -> None:
         self._batch, self._tol = batch, tol
         self._problem = batch.problem
+        self._last_two: tuple[Floats, ...] = ()
+
+    def note_step(self) -> None:
+        self._last_two = (*self._last_two[-1:], self._batch.current.at.x)
 
     def objective(self) -> float:
         return total(float(self._batch.current.at.terms.sum()))
@@ -91,12 +127,13 @@ class LocalCheck:
         self._at, self._y = at, y if has_objective else np.zeros(len(y))
         products = at.partials * self._y[rows.entry_function]
         sizes = np.abs(at.partials * at.x[rows.entry_column])
+        self._sizes = np.where(sizes < np.inf, sizes, 0.0)
         self._sums = Sums(
             at.gradient,
             at.gradient + sum_by(rows.entry_column, products, n),
             np.abs(at.gradient) + sum_by(rows.entry_column, np.abs(products), n),
             at.rows,
-            sum_by(rows.entry_function, np.where(sizes < np.inf, sizes, 0.0), len(rows)),
+            sum_by(rows.entry_function, self._sizes, len(rows)),
         )
         return Sums(*batch.linked(self._sums, 3))
 
@@ -140,50 +177,100 @@ class LocalCheck:
         spread = conditions.off_diagonal_sums(*self._hessian, np.abs(at.x))
         row_size = self._sums.magnitude + np.abs(self._sums.values)
         leverage = np.where(at.partials == 0, 0.0, at.partials / row_size[rows.entry_function])
+        self._nonzero = conditions.clearly_nonzero(at.x, batch.scaling)
         self._second = SecondSums(
             diagonal,
             _ULP * (np.abs(diagonal * at.x) + spread),
             sum_by(rows.entry_column, np.abs(leverage), n),
-            np.where(batch.rows.owned, np.abs(problem.row_lower - rows.offset), 0.0),
-            conditions.determined_part(problem, batch.scaling, at.x, at.partials),
+            np.where(batch.rows.owned, conditions.required_part(problem), 0.0),
+            conditions.determined_part(problem, self._nonzero, self._sizes),
+            conditions.count_in_rows(problem, ~self._nonzero),
+            conditions.count_in_rows(problem, ~conditions.clearly_finite(at.x, batch.scaling)),
         )
         return SecondSums(*batch.linked(self._second, 3))
 
-    def off_diagonal(self, totals: SecondSums) -> Floats:
+    def third_sums(self, totals: SecondSums) -> ThirdSums:
         self._second = SecondSums(*self._batch.completed(self._second, totals, 3))
-        first, second, entries = self._hessian
-        weights, used = conditions.curvature_weights(self._second.diagonal), entries != 0
-        used &= first != second
-        self._off = conditions.off_diagonal_sums(first[used], second[used], entries[used], weights)
-        return self._batch.variables.linked(self._off)
+        (first, second, entries), diagonal = self._hessian, self._second.diagonal
+        weights, used = conditions.curvature_weights(diagonal), (entries != 0) & (first != second)
+        self._third = ThirdSums(
+            conditions.off_diagonal_sums(first[used], second[used], entries[used], weights),
+            conditions.compliance(self._problem, self._at.partials, diagonal),
+        )
+        self._determined = self._second.determined
+        return ThirdSums(*self._batch.linked(self._third, 1))
 
-    def gap(self, off_diagonal: Floats) -> Gap:
-        batch, second = self._batch, self._second
-        curvature = conditions.assured_curvature(
-            second.diagonal, batch.variables.completed(self._off, off_diagonal)
-        )
+    def gap(self, totals: ThirdSums) -> Gap:
+        batch, problem = self._batch, self._problem
+        third = ThirdSums(*batch.completed(self._third, totals, 1))
+        gains = self._variable_gains(third.off_diagonal)
+        costs = conditions.repair_cost(self._excess, self._sums.magnitude, third.compliance)
+        gain = gains[batch.variables.owned].sum() + (self._row_gap + costs)[batch.rows.owned].sum()
+        step = conditions.relative_step(self._last_two[0], self._at.x, batch.scaling)
+        free = np.count_nonzero(batch.variables.owned & (problem.lower < problem.upper))
+        equalities = np.count_nonzero(batch.rows.owned & (problem.row_lower == problem.row_upper))
+        return Gap(total(float(gain)), maximum(largest(step)), total(free - equalities))
+
+    def _variable_gains(self, off_diagonal: Floats) -> Floats:
+        second, room = self._second, self._room
         residual = np.maximum(self._residual - second.rounding, 0.0)
-        move = conditions.natural_move(
-            batch.scaling.sizes(self._at.x), second.leverage, residual, second.diagonal, self._room
+        sizes = np.fmax(
+            self._batch.scaling.sizes(self._at.x),
+            conditions.unbalanced_move(residual, self._sums.term_sizes, second.diagonal, room),
         )
-        gains = conditions.variable_gain(residual, move, curvature)
-        trace = conditions.trace_violation(
-            self._problem, self._excess, self._sums.magnitude, second.constant, second.determined
+        free = conditions.free_move(residual, second.diagonal, room)
+        move = conditions.natural_move(sizes, second.leverage, free, room)
+        curvature = conditions.assured_curvature(second.diagonal, off_diagonal)
+        return conditions.variable_gain(residual, move, curvature)
+
+    def traces(self, determined: Floats) -> Traces:
+        batch, problem, second = self._batch, self._problem, self._second
+        required = second.required
+        self._determined = batch.rows.completed(self._determined, determined)
+        rows = conditions.determines_terms(required, self._determined, batch.scaling)
+        row_size = self._sums.magnitude + required
+        violation = conditions.trace_violation(self._excess, row_size)
+        violation[conditions.may_hold_at_infinity(required, second.n_small, second.n_large)] = 0.0
+        self._notable = conditions.determined_variables(problem, self._sizes, row_size, rows)
+        return Traces(
+            maximum(largest(violation[rows])),
+            maximum(largest(violation[~rows & (problem.row_lower == problem.row_upper)])),
+            batch.variables.linked(self._notable),
         )
-        gain = gains[batch.variables.owned].sum() + self._row_gap[batch.rows.owned].sum()
-        return Gap(total(float(gain)), maximum(largest(trace)))
+
+    def follow_traces(self, determined_variables: Floats) -> Floats:
+        """A trace quantity that one row determines helps to determine the terms of others."""
+        self._nonzero |= self._batch.variables.completed(self._notable, determined_variables) > 0
+        self._determined = conditions.determined_part(self._problem, self._nonzero, self._sizes)
+        return self._batch.rows.linked(self._determined)
+
+    def _terms_around(self, sizes: Floats) -> Floats:
+        """Each term's larger magnitude, after moves of about `sizes` up and down."""
+        problem, x, number = self._problem, self._at.x, self._batch.variables.number
+        # Unequal moves, or a term such as (x - y)^2 would not notice them.
+        moves = sizes * (1 + np.cos(number) / 2), -sizes * (1 + np.sin(number) / 2)
+        moved = [Evaluation(problem, problem.clip(x + move)).terms for move in moves]
+        return np.abs(np.nan_to_num(moved, posinf=0, neginf=0)).max(axis=0)
 
     def probe(self) -> Probe:
-        problem, x = self._problem, self._at.x
-        # Unequal moves, or a term such as (x - y)^2 would not notice them.
-        move = self._batch.scaling.sizes(x) * (1 + 0.01 * np.cos(self._batch.variables.number))
-        moved = [Evaluation(problem, problem.clip(x + sign * move)).terms for sign in (1, -1)]
-        there = np.abs(np.nan_to_num(moved, posinf=0, neginf=0)).max(axis=0)
         here = np.abs(self._at.terms)
+        there = self._terms_around(self._batch.scaling.sizes(self._at.x))
         return Probe(
             maximum(largest(np.where(here == 0, 0.0, here / there))),
             total(float(np.log(there[there > 0]).sum())),
             total(np.count_nonzero(there)),
+        )
+
+    def own_scale(self) -> OwnScale:
+        at, rows, second = self._at, self._problem.rows, self._second
+        needed = conditions.trace_requirement(
+            second.required, second.determined, self._batch.scaling
+        )
+        change = needed[rows.entry_function] * self._sums.gradient[rows.entry_column] / at.partials
+        return OwnScale(
+            total(float(self._terms_around(np.abs(at.x)).sum())),
+            total(float(np.nansum(np.abs(Evaluation(self._problem, 0 * at.x).terms)))),
+            total(float(np.abs(change[np.isfinite(change)]).sum())),
         )
 
     def vectors(self) -> Vectors:
