@@ -5,14 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats, Ints, largest, sum_by
-from pyomo_decomp.batches.batch import Batch
-from pyomo_decomp.batches.reductions import listed, maximum
+from pyomo_decomp.batches.batch import Batch, Evaluation
+from pyomo_decomp.batches.reductions import listed, maximum, total
 from pyomo_decomp.methods.newton.barrier import constant_rows
 
 # A row or bound with less than this share in the least violation takes no part in the conflict.
 _TAKES_PART = 1e-4
 # Far out, a row holds if it is violated by less than this fraction of its terms.
 _FAR_ROUNDING = 1e-9
+# A variable is running away once it has grown by the first factor. Looking ahead, it grows by the
+# second, which takes it from where a divergence is suspected to beyond every finite bound.
+_GROWN, _AHEAD = 1e3, 1e7
+# The running variables all push a row one way if their terms cancel by less than this share.
+_NO_CANCELLATION = 0.01
 _PER_BLOCK, _PER_BATCH = 3, 12
 
 
@@ -38,6 +43,24 @@ class Extent(NamedTuple):
     constant_violation: float
 
 
+class RaySums(NamedTuple):
+    """By row. `push` and `push_size` sum x dc/dx and its magnitude over the running variables."""
+
+    values: Floats
+    magnitude: Floats
+    push: Floats
+    push_size: Floats
+    values_ahead: Floats
+
+
+class Ahead(NamedTuple):
+    """A far point's violation beyond rounding; and further out, the objective and blocking rows."""
+
+    violation: float
+    objective: float
+    blocked: int
+
+
 class Sums(NamedTuple):
     """First by variable, then by row."""
 
@@ -55,9 +78,11 @@ def extent(batch: Batch) -> Extent:
     return Extent(maximum(largest(numbers[np.isfinite(numbers)])), maximum(largest(violation)))
 
 
-def shake(batch: Batch, seed: int, amount: float) -> None:
+def shake(batch: Batch, seed: int, amount: float, from_zero: bool) -> None:
     """Move each variable by up to `amount` of its size, alike in every batch that holds it."""
     x, number = batch.current.at.x, batch.variables.number
+    if from_zero:
+        x = batch.problem.clip(np.zeros(len(x)))
     scatter = np.cos((number + 1.0) ** 2 * (0.618034 + seed))
     moved = batch.problem.clip(x + amount * scatter * batch.scaling.sizes(x))
     batch.move_to(moved, np.zeros(batch.problem.n_rows))
@@ -78,10 +103,37 @@ def sums(batch: Batch) -> Sums:
     return Sums(*batch.linked(_sums(batch), 2))
 
 
-def violation_beyond_rounding(batch: Batch, totals: Sums) -> float:
-    here = Sums(*batch.completed(_sums(batch), totals, 2))
-    excess = np.abs(batch.problem.excess(here.values)) - _FAR_ROUNDING * here.magnitude
-    return maximum(excess.max(initial=0.0))
+def _ray(batch: Batch, origin: int, point: int) -> tuple[RaySums, Evaluation]:
+    """From the kept `point`, onwards in the variables that have grown since `origin`."""
+    problem, rows, at = batch.problem, batch.problem.rows, batch.points[point].at
+    grown = np.abs(at.x) > _GROWN * batch.scaling.sizes(batch.points[origin].at.x)
+    running = grown & np.isinf(np.where(at.x > 0, problem.upper, problem.lower))
+    ahead = Evaluation(problem, np.where(running, _AHEAD * at.x, at.x))
+    terms = at.partials * at.x[rows.entry_column]
+    pushes = np.where(running[rows.entry_column], terms, 0.0)
+    magnitude, push, push_size = (
+        sum_by(rows.entry_function, each, len(rows))
+        for each in (np.abs(terms), pushes, np.abs(pushes))
+    )
+    return RaySums(at.rows, magnitude, push, push_size, ahead.rows), ahead
+
+
+def ray_sums(batch: Batch, origin: int, point: int) -> RaySums:
+    return RaySums(*batch.linked(_ray(batch, origin, point)[0], 0))
+
+
+def look_ahead(batch: Batch, totals: RaySums, origin: int, point: int) -> Ahead:
+    """A row blocks the way if it is violated ahead, and no running variable works against that."""
+    problem, (own, ahead) = batch.problem, _ray(batch, origin, point)
+    rows = RaySums(*batch.completed(own, totals, 0))
+    excess = np.abs(problem.excess(rows.values)) - _FAR_ROUNDING * rows.magnitude
+    one_way = np.abs(rows.push) > (1 - _NO_CANCELLATION) * rows.push_size
+    blocking = one_way & ~(problem.excess(rows.values_ahead) * np.sign(rows.push) <= 0)
+    return Ahead(
+        maximum(excess.max(initial=0.0)),
+        total(float(ahead.terms.sum())),
+        total(np.count_nonzero(blocking)),
+    )
 
 
 def conflict(batch: Batch, totals: Sums, tol: float) -> Conflict:

@@ -6,12 +6,13 @@ on that model. What a method says is only a suspicion.
 
 import math
 from dataclasses import dataclass
-from itertools import islice
+from itertools import count, islice
+from typing import NamedTuple
 
 from pyomo_decomp.batches.batch import Batch
 from pyomo_decomp.batches.group import Batches
 from pyomo_decomp.coordinate import evidence
-from pyomo_decomp.coordinate.evidence import Conflict
+from pyomo_decomp.coordinate.evidence import Ahead, Conflict
 from pyomo_decomp.deadline import check_deadline
 from pyomo_decomp.methods.newton.elastic import Measure
 from pyomo_decomp.methods.newton.interior_point import Progress
@@ -22,24 +23,28 @@ from pyomo_decomp.methods.newton.system import SchurSystem
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.verify.kkt import Check, Checker
 
-# A variable is far out at the first multiple of the model's largest number, and has run away at
-# the second; or at Ipopt's diverging_iterates_tol, if that is less.
-_FAR_OUT, _RUN_AWAY, _DIVERGING = 1e7, 1e13, 1e20
-# An objective this many times lower than at the start has run away too.
-_OBJECTIVE_RUN_AWAY = 1e30
-# On the way from far out, the objective must fall by this share of what it fell to get there.
+# A variable is far out at the first multiple of the model's largest number. At the second, where
+# rounding begins to stop the methods, it has run away unless something ahead will stop it.
+_FAR_OUT, _VERY_FAR_OUT = 1e7, 1e13
+# It has in any case at Ipopt's diverging_iterates_tol, or this multiple of a start beyond that.
+_DIVERGING, _BEYOND_START = 1e20, 1e3
+# An objective this many times lower than at the start has run away too, before it overflows.
+_OBJECTIVE_RUN_AWAY = 1e100
+# Further out, the objective must fall by this share of what it fell to get here.
 _STILL_FALLING = 0.1
 # A point is nearly feasible at this multiple of `tol`, as in the final check's unscaled limit.
 _NEARLY_FEASIBLE = 100.0
 _PROBE_ROUNDS = 1000
 # The least violation is sought from the last point, and from it and the start shaken by so much
-# of each variable's size. A small model is cheap enough for more starts.
-_SHAKE_OF_LAST, _SHAKES_OF_START = 0.1, (1.0, 0.0, 3.0, 1.0, 10.0)
+# of each variable's size. A small model is cheap enough for more starts, zero among them.
+_SHAKE_OF_LAST, _SHAKE_OF_START, _MORE_SHAKES = 0.1, 1.0, (0.0, 3.0, 10.0)
 _SMALL_MODEL = 2000
 # Violations within this fraction of each other are the same minimum.
 _SAME_VIOLATION = 0.01
 # The sum of squares has none of the local minima that the plain sum has at its kinks.
 _SQUARES, _SUM = Measure(norm=2, proximal_power=1.0), Measure(norm=1, proximal_power=1.0)
+# It only gives the plain sum a start, and with huge violations rounding keeps it from ending.
+_SQUARES_TRIALS = 150
 _SEARCH = Start(mu=0.1, push=1e-2)
 
 
@@ -54,15 +59,23 @@ class Verdict:
     conflict: Conflict | None = None
 
 
+class _Start(NamedTuple):
+    """A kept point, or zero for None, and how it is shaken."""
+
+    point: Check | None
+    seed: int
+    shake: float
+
+
 class Judge:
     """Watches the points of a solve, which began at `origin`."""
 
     def __init__(self, batches: Batches, checker: Checker, origin: Check, tol: float) -> None:
         self._batches, self._checker, self._origin, self._tol = batches, checker, origin, tol
         size, self._constant_violation = batches.itself.call(evidence.extent)
-        self._runaway = min(_RUN_AWAY * (1 + size), max(_DIVERGING, 1e3 * origin.largest_variable))
-        self._far_out = self._runaway * _FAR_OUT / _RUN_AWAY
-        self._far_objective: float | None = None
+        self._diverging = max(_DIVERGING, _BEYOND_START * origin.largest_variable)
+        self._very_far_out = min(_VERY_FAR_OUT * (1 + size), self._diverging)
+        self._far_out = self._very_far_out * _FAR_OUT / _VERY_FAR_OUT
         self._infeasible: Verdict | None = None
         self._searched = self._probed = self._seen_feasible = False
         self.found_feasible: int | None = None
@@ -70,10 +83,6 @@ class Judge:
 
     def observe(self, point: Check) -> None:
         self._seen_feasible |= max(point.violation, point.feasibility) <= self._tol
-        if point.largest_variable < self._far_out:
-            self._far_objective = None
-        elif self._far_objective is None and point.largest_variable < self._runaway:
-            self._far_objective = point.objective
 
     def without_a_method(self) -> Verdict | None:
         """Settles what needs no round."""
@@ -89,7 +98,20 @@ class Judge:
         return point.largest_variable >= self._far_out
 
     def has_run_away(self, point: Check) -> bool:
-        return not point.largest_variable < self._runaway or self._objective_has_run_away(point)
+        if not point.largest_variable < self._diverging or self._objective_has_run_away(point):
+            return True
+        if point.largest_variable < self._very_far_out:
+            return False
+        ahead = self._look_ahead(point)
+        return self._is_still_falling(point, ahead) and not ahead.blocked
+
+    def _look_ahead(self, point: Check) -> Ahead:
+        batch, points = self._batches.itself, (self._origin.point, point.point)
+        return batch.call(evidence.look_ahead, batch.call(evidence.ray_sums, *points), *points)
+
+    def _is_still_falling(self, point: Check, ahead: Ahead) -> bool:
+        fallen = self._origin.objective - point.objective
+        return 0 < _STILL_FALLING * fallen < point.objective - ahead.objective
 
     def _objective_has_run_away(self, point: Check) -> bool:
         return point.objective < -_OBJECTIVE_RUN_AWAY * (1 + abs(self._origin.objective))
@@ -103,7 +125,7 @@ class Judge:
         if stop is None or kept.error <= self._tol:
             return Verdict(Status.converged, "", kept)
         if stop.status is Status.diverged:
-            stalled = "The iterates ran away, but the objective stays bounded where the rows hold."
+            stalled = "The iterates ran away, with no proof that the model is unbounded."
             found = self.unbounded(latest) or self.infeasible(self._origin)
             return found or Verdict(Status.stalled, stalled, kept)
         if stop.status is Status.infeasible:
@@ -125,14 +147,11 @@ class Judge:
             return self._infeasible
         self._searched, batches = True, self._batches
         system, least = SchurSystem(batches), math.inf
-        small = batches.n_variables + batches.n_rows <= _SMALL_MODEL
-        shakes = _SHAKES_OF_START if small else _SHAKES_OF_START[:1]
-        starts = [(last, 0.0), (last, _SHAKE_OF_LAST), *((self._origin, shake) for shake in shakes)]
-        for seed, (point, shake) in enumerate(starts):
-            batches.itself.post(Batch.return_to, point.point)
-            batches.itself.post(evidence.shake, seed, shake)
-            if seed % 2:
-                _least_violation(batches, system, _SQUARES)
+        for attempt, (point, seed, shake) in enumerate(self._starts(last)):
+            batches.itself.post(Batch.return_to, (point or self._origin).point)
+            batches.itself.post(evidence.shake, seed, shake, point is None)
+            if attempt % 2:
+                _least_violation(batches, system, _SQUARES, _SQUARES_TRIALS)
             outcome, violation = _least_violation(batches, system, _SUM)
             end = self._checker.check()
             if outcome is Outcome.RESTORED or end.feasibility <= self._tol:
@@ -143,6 +162,20 @@ class Judge:
             if outcome is Outcome.LOCAL_MINIMUM and violation <= (1 + _SAME_VIOLATION) * least:
                 self._infeasible = self._infeasible or self._conflict_at(end)
         return self._infeasible
+
+    def _starts(self, last: Check) -> list[_Start]:
+        origin, batches = self._origin, self._batches
+        starts = [
+            _Start(last, 0, 0.0),
+            _Start(last, 1, _SHAKE_OF_LAST),
+            _Start(origin, 2, _SHAKE_OF_START),
+        ]
+        if batches.n_variables + batches.n_rows <= _SMALL_MODEL:
+            # Pairs of opposite shakes, so that each variable is tried on both sides.
+            shakes = dict.fromkeys(sign * shake for shake in _MORE_SHAKES for sign in (1, -1))
+            starts += [_Start(origin, 3 + int(abs(shake)), shake) for shake in shakes]
+            starts.append(_Start(None, 0, _SHAKE_OF_START))
+        return starts
 
     def _conflict_at(self, point: Check) -> Verdict:
         batch = self._batches.itself
@@ -173,15 +206,10 @@ class Judge:
     def _diverged_at(self, point: Check) -> Verdict | None:
         if not self.has_run_away(point) or math.isnan(point.objective):
             return None
-        first = self._origin.objective
-        far = first if self._far_objective is None else self._far_objective
-        falling = far - point.objective > _STILL_FALLING * max(first - far, abs(far), self._tol)
-        if not (falling or self._objective_has_run_away(point)):
+        ahead = self._look_ahead(point)
+        if ahead.violation > _NEARLY_FEASIBLE * self._tol:
             return None
-        batch = self._batches.itself
-        batch.post(Batch.return_to, point.point)
-        violation = batch.call(evidence.violation_beyond_rounding, batch.call(evidence.sums))
-        if violation > _NEARLY_FEASIBLE * self._tol:
+        if not (self._objective_has_run_away(point) or self._is_still_falling(point, ahead)):
             return None
         cause = (
             "The objective improves without limit at feasible points, so the model is unbounded."
@@ -190,7 +218,7 @@ class Judge:
 
 
 def _least_violation(
-    batches: Batches, system: SchurSystem, measure: Measure
+    batches: Batches, system: SchurSystem, measure: Measure, most_trials: int | None = None
 ) -> tuple[Outcome, float]:
     """Move the batches from their current point to where the violation is least."""
     solver, _ = start(batches, system, Progress(), _SEARCH)
@@ -198,9 +226,10 @@ def _least_violation(
         return Outcome.FAILED, math.inf
     search = Restoration(solver, measure)
     trials = search.minimise()
-    while True:
+    for _ in islice(count(), most_trials):
         check_deadline()
         try:
             next(trials)
         except StopIteration as end:
             return end.value, search.trial.infeasibility.one
+    return Outcome.FAILED, search.trial.infeasibility.one

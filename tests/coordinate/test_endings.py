@@ -229,7 +229,7 @@ def test_callback_sees_each_round_and_can_stop():
     [
         (1.0, "converged", "stationarity"),
         (1.0, "infeasible", "left the feasible set"),
-        (1e15, "diverged", "stays bounded"),
+        (1e15, "diverged", "no proof that the model is unbounded"),
     ],
 )
 def test_no_method_can_claim_what_its_points_contradict(point, claim, reason):
