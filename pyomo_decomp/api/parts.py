@@ -1,5 +1,6 @@
 """`solve_parts`, for a model that is never built in one place."""
 
+import logging
 import time
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping
@@ -9,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_decomp.algebra.lifting import Lifting
 from pyomo_decomp.api.options import Options
 from pyomo_decomp.api.parts_result import Outline, PartOffenders, PartOutline, PartsResult
 from pyomo_decomp.api.pipeline import INTERRUPTED, PHASES, observing, timed
@@ -24,9 +24,11 @@ from pyomo_decomp.errors import ModelError, OptionError
 from pyomo_decomp.methods.catalogue import choose_for_parts, resolve
 from pyomo_decomp.parts import queries
 from pyomo_decomp.parts.assembly import Assembly, ModelInParts
-from pyomo_decomp.parts.chunk import Chunk, Collected
-from pyomo_decomp.parts.part import Recipe
-from pyomo_decomp.read.model import Reading, unread
+from pyomo_decomp.parts.building import build_here, build_on_workers
+from pyomo_decomp.parts.chunk import Chunk
+from pyomo_decomp.parts.comparison import whole_model
+from pyomo_decomp.parts.recipe import Recipe
+from pyomo_decomp.read.model import unread
 from pyomo_decomp.report import progress, tables
 from pyomo_decomp.report.findings import explain
 from pyomo_decomp.status import Status, Stop
@@ -37,6 +39,13 @@ from pyomo_decomp.verify.comparison import AllInOne, Comparison
 from pyomo_decomp.verify.kkt import Solution
 from pyomo_decomp.workers.pool import Pool
 from pyomo_decomp.workers.threads import single_threaded
+
+logger = logging.getLogger("pyomo_decomp")
+
+# After these endings the user wants the result now, so the workers get only so many seconds to
+# finish what they were doing and name the worst constraints.
+_HURRIED = Status.time_limit, Status.interrupted
+_NAMING_TIME = 5.0
 
 
 def solve_parts(
@@ -73,12 +82,15 @@ def solve_parts(
     """
     recipe, labels = Recipe(build, links, collect), _labels(parts)
     for name, function in recipe._asdict().items():
-        if not callable(function) and (name, function) != ("collect", None):
-            raise OptionError(f"{name} must be a function, not a {type(function).__name__}.")
+        if not (callable(function) or (name == "collect" and function is None)):
+            raise OptionError(
+                f"{name} must be a function, not an object of type {type(function).__name__}."
+            )
     chosen = Options.for_model(None, options)
     if chosen.blocks is not None:
         raise OptionError("solve_parts does not take blocks=. Each part is a block.")
     result, failure = _PartsSolve(recipe, labels, chosen).result()
+    logger.info("%s after %d rounds: %s", result.status, result.rounds, result.message)
     if chosen.tee:
         progress.say(str(result))
     if failure:
@@ -121,10 +133,14 @@ class _PartsSolve:
         self._began, self._timing = time.time(), dict.fromkeys(PHASES, 0.0)
         self._deadline = options.time_limit and self._began + options.time_limit
         self._choice = choose_for_parts(resolve(options.method), options.solver is not None)
+        self._backend = block_backend(
+            unread(None).problem, options.solver, options.solver_options, options.tol
+        )
         self._assembly: Assembly | None = None
         self._ending: Ending | None = None
-        self._offenders = PartOffenders(None, None, None)
-        self._message, self._collected = "", Collected({}, None)
+        self._offenders, self._message = PartOffenders(None, None, None), ""
+        self._collected: dict[Hashable, Any] = {}
+        self._collect_failure: ModelError | None = None
         self._comparison: Comparison | None = None
         self._evaluations, self._part_seconds = 0, np.zeros(len(labels))
 
@@ -137,48 +153,58 @@ class _PartsSolve:
                 self._cut_short(stop)
             except KeyboardInterrupt:
                 self._cut_short(INTERRUPTED)
-        return self._described(pool.bytes_moved), self._collected.failure
+        return self._described(pool.bytes_moved), self._collect_failure
 
     def _stages(self, pool: Pool) -> None:
         options, timing = self._options, self._timing
         checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
-        pool.warm_up(Chunk)
         with timed(timing, "read"):
-            assembly = self._assembly = Assembly(self._recipe, self._labels, pool)
-            batches = assembly.connect()
-        if checkpoint:
-            methods = ", ".join(map(str, self._choice.methods))
-            checkpoint.claim(model=assembly.fingerprint, partition="parts", method=methods)
+            assembly = self._assemble(pool)
+            if checkpoint:
+                methods = ", ".join(map(str, self._choice.methods))
+                checkpoint.claim(model=assembly.fingerprint, partition="parts", method=methods)
+            # The scaling depends on the first call's start.
+            batches = assembly.connect(checkpoint.stored("record.origin") if checkpoint else None)
         before = pool.seconds
         with timed(timing, "coordinate"), single_threaded():
             loop, ending = self._coordinate(assembly, batches, checkpoint)
         timing["blocks"] = pool.seconds - before
         timing["coordinate"] -= timing["blocks"]
         if pool.failure:
-            return
-        pool.deadline = None
+            raise pool.failure
+        status = ending.verdict.status
+        pool.deadline = time.time() + _NAMING_TIME if status in _HURRIED else None
         with timed(timing, "load"):
-            batches.itself.post(Batch.return_to, ending.verdict.point.point)
-            loop.checker.first_order()
-            extremes = batches.itself.call(queries.extremes)
-            self._offenders = PartOffenders(assembly, extremes, ending.mismatch)
-            self._message = explain(ending, self._offenders, options.tol)
-            if self._recipe.collect and ending.verdict.status is Status.converged:
-                self._collected = assembly.collect()
-        if options.compare and ending.verdict.status is not Status.interrupted:
+            self._name_offenders(assembly, batches, loop, ending)
+        if options.compare and status is not Status.interrupted:
             with timed(timing, "compare"):
-                self._comparison = self._compare(batches, ending.verdict)
+                self._compare(assembly, batches, ending.verdict)
+        if self._recipe.collect and status is Status.converged:
+            with timed(timing, "load"):
+                self._collected, self._collect_failure = assembly.collect()
+
+    def _assemble(self, pool: Pool) -> Assembly:
+        pool.warm_up(Chunk)
+        if self._options.tee:
+            where = f"on {tables.counted(pool.width(), 'worker')}" if pool.remote else "here"
+            progress.say(f"Building {tables.counted(len(self._labels), 'part')} {where}")
+        built = (build_on_workers if pool.remote else build_here)(self._recipe, self._labels, pool)
+        assembly = self._assembly = Assembly(self._labels, built, pool)
+        if self._recipe.collect:
+            assembly.require_distinct_models()
+        if self._options.solver is not None:
+            assembly.require_no_callbacks()
+        for warning in assembly.warnings():
+            logger.warning("%s", tables.printable(warning))
+        return assembly
 
     def _coordinate(
         self, assembly: Assembly, batches: Batches, checkpoint: Checkpoint | None
     ) -> tuple[Loop, Ending]:
         options, methods = self._options, self._choice.methods
-        backend = block_backend(
-            unread(None).problem, options.solver, options.solver_options, options.tol
-        )
         names = ModelNames([str(label) for label in self._labels], [])
         external = options.solver is not None
-        resources = Resources(batches.pool, backend, names, external, self._part_seconds)
+        resources = Resources(batches.pool, self._backend, names, external, self._part_seconds)
         subject = ModelInParts(batches, options.tol, assembly.sense, assembly.constant)
         title = f"{Outline.of(assembly).headline}; method {methods[0].name}" if options.tee else ""
         with observing(options, title) as observers:
@@ -189,54 +215,52 @@ class _PartsSolve:
         self._part_seconds += np.repeat(batches.seconds / counts, counts)
         return loop, ending
 
-    def _cut_short(self, stop: Stop) -> None:
-        """Before any round, or after the last. A solve that cannot hand over has not converged."""
-        self._message, self._offenders = "", PartOffenders(None, None, None)
-        if self._ending:
-            point, history, detours = (
-                self._ending.verdict.point,
-                self._ending.history,
-                self._ending.detours,
-            )
-        else:
-            start = self._assembly.linking.start if self._assembly else np.zeros(0)
-            point, history, detours = Solution.unchecked(start, 0), [], []
-        method = self._ending.method if self._ending else self._choice.methods[0]
-        self._ending = Ending(
-            Verdict(stop.status, stop.cause, point, stop.complete), detours, method, history, None
-        )
+    def _name_offenders(
+        self, assembly: Assembly, batches: Batches, loop: Loop, ending: Ending
+    ) -> None:
+        batches.itself.post(Batch.return_to, ending.verdict.point.point)
+        loop.checker.first_order()
+        extremes = batches.itself.call(queries.extremes)
+        self._offenders = PartOffenders(assembly, extremes, ending.mismatch)
+        self._message = explain(ending, self._offenders, self._options.tol)
 
-    def _compare(self, batches: Batches, verdict: Verdict) -> Comparison:
-        """Builds every part in this process, as one problem."""
-        with closing(Pool(1, None, None)) as pool:
-            whole = Assembly(self._recipe, self._labels, pool, whole=True)
-            whole.connect()
-        batch = whole.chunks[0].batch
-        assert batch
-        reading = Reading(
-            None,
-            batch.problem,
-            [None] * batches.n_variables,
-            [None] * batches.n_rows,
-            whole.sense,
-            whole.constant,
-            batch.current.at.x,
-            replace(batch.scaling, objective=whole.given_objective_scale),
-            Lifting(batch.problem.terms, batch.problem.rows, 0),
-        )
+    def _compare(self, assembly: Assembly, batches: Batches, verdict: Verdict) -> None:
+        """The solve's own result is not lost for want of a comparison."""
         scale, options = batches.objective_scale, self._options
         x, converged = batches.vectors(verdict.point.point)[0], verdict.status is Status.converged
-        return AllInOne.solve(reading, scale, options.time_limit).compare(
-            x, converged, scale, options.tol
-        )
+        try:
+            whole = AllInOne.solve(whole_model(self._recipe, assembly), scale, options.time_limit)
+        except (ModelError, MemoryError, KeyboardInterrupt) as error:
+            reason = tables.printable(str(error) or type(error).__name__)
+            logger.warning("The comparison with the whole model was left out: %s", reason)
+        else:
+            self._comparison = whole.compare(x, converged, scale, options.tol)
+
+    def _cut_short(self, stop: Stop) -> None:
+        """Before the first round, or when the workers cannot be asked after the last."""
+        if self._ending is None:
+            self._end_before_rounds(stop)
+            return
+        verdict = self._ending.verdict
+        # A solve that cannot hand over what it was to collect has not converged.
+        is_complete = verdict.status is Status.converged and not self._recipe.collect
+        if not (is_complete or verdict.status in _HURRIED):
+            verdict = Verdict(stop.status, stop.cause, verdict.point, stop.complete)
+            self._ending, self._message = replace(self._ending, verdict=verdict), ""
+
+    def _end_before_rounds(self, stop: Stop) -> None:
+        start = self._assembly.linking.start if self._assembly else np.zeros(0)
+        verdict = Verdict(stop.status, stop.cause, Solution.unchecked(start, 0), stop.complete)
+        self._ending = Ending(verdict, [], self._choice.methods[0], [], None)
+        doing = "before the first round" if self._assembly else "while the parts were being built"
+        if stop.status is Status.time_limit:
+            self._message = f"Reached the time limit {doing}. Raise time_limit, or add workers."
+        else:
+            self._message = f"{stop.cause} The solve ended {doing}."
 
     def _described(self, bytes_moved: int) -> PartsResult:
-        assembly, ending, choice, tol = (
-            self._assembly,
-            self._ending,
-            self._choice,
-            self._options.tol,
-        )
+        assembly, ending, choice = self._assembly, self._ending, self._choice
+        tol = self._options.tol
         assert ending
         point, values = ending.verdict.point, ending.verdict.point.linked.tolist()
         if assembly:
@@ -268,5 +292,5 @@ class _PartsSolve:
             worst_shared_variables=self._offenders.shared_variables,
             _point=replace(Solution.unchecked(point.linked, 0), mismatch=ending.mismatch),
             linked=linked,
-            collected=self._collected.values,
+            collected=self._collected,
         )

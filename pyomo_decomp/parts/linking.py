@@ -1,21 +1,20 @@
 """The coordinator's side of the links: makes one variable of all those with equal keys."""
 
-import logging
 import math
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 
 import networkx as nx
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, Ints, Mask
+from pyomo_decomp.algebra.arrays import Floats, Ints
 from pyomo_decomp.errors import ModelError
 from pyomo_decomp.parts.part import UNUSED, Link, Summary
 
-logger = logging.getLogger("pyomo_decomp")
-
-# Values and bounds that differ by less than this fraction differ by rounding.
-_ROUNDED = 1e-12
+# Values and bounds that differ by less than this fraction, or this amount, differ by rounding.
+_ROUNDED, _ROUNDED_AT_ZERO = 1e-12, 1e-15
 _KEYS_SHOWN = 5
 
 # A link, and the label of its part.
@@ -43,12 +42,10 @@ class Linking:
     upper: Floats
     start: Floats
     scale: Floats
+    warnings: list[str]
 
     def __len__(self) -> int:
         return len(self.owner)
-
-    def owned_by(self, parts: range) -> Mask:
-        return (parts.start <= self.owner) & (self.owner < parts.stop)
 
 
 def link(labels: Sequence[Hashable], summaries: Sequence[Summary]) -> Linking:
@@ -57,18 +54,14 @@ def link(labels: Sequence[Hashable], summaries: Sequence[Summary]) -> Linking:
     owner, of_part = dict[int, int](), []
     for position, (label, summary) in enumerate(zip(labels, summaries, strict=True)):
         numbers = [number[one.key] for one in summary.links]
-        if len(set(numbers)) < len({one.same_as for one in summary.links}):
-            raise ModelError(
-                f"The links make two variables of part {label!r} one, since another part gives "
-                "both of their keys to one variable. Correct the keys, or use one variable."
-            )
         for one, at in zip(summary.links, numbers, strict=True):
             uses[at].append((one, label))
             owner.setdefault(at, position)
         of_part.append(np.array(numbers, int))
-    _warn_of_lone_keys(uses)
     table = np.array([_merged(use) for use in uses], float).reshape(-1, 4).T.copy()
-    return Linking(number, of_part, np.array(list(owner.values()), int), *table)
+    warnings = [*_lone_keys(labels, summaries), *_fixed_outside_bounds(uses)]
+    owners = np.array([owner[at] for at in range(len(uses))], int)
+    return Linking(number, of_part, owners, *table, warnings)
 
 
 def objective_sense(labels: Sequence[Hashable], summaries: Sequence[Summary]) -> int:
@@ -94,53 +87,85 @@ def _numbered(summaries: Sequence[Summary]) -> dict[Hashable, int]:
     return {key: roots.setdefault(same[key], len(roots)) for key in keys}
 
 
-def _warn_of_lone_keys(uses: Sequence[list[_Use]]) -> None:
-    lone = [use[0] for use in uses if use[0][1] is use[-1][1]]
-    if lone:
-        listed = ", ".join(f"{one.key!r} in part {label!r}" for one, label in lone[:_KEYS_SHOWN])
-        more = f" and {len(lone) - _KEYS_SHOWN:,} more" if len(lone) > _KEYS_SHOWN else ""
-        logger.warning(
-            "A key that only one part uses links nothing: %s%s. Check its spelling and its "
-            "indices, or leave it out.",
-            listed,
-            more,
-        )
+def _lone_keys(labels: Sequence[Hashable], summaries: Sequence[Summary]) -> list[str]:
+    counts = Counter(one.key for summary in summaries for one in summary.links)
+    if 1 not in counts.values():
+        return []
+    lone = [
+        f"{one.key!r} in part {label!r}"
+        for label, summary in zip(labels, summaries, strict=True)
+        for one in summary.links
+        if counts[one.key] == 1
+    ]
+    return [
+        f"A key that only one part uses links nothing: {_listed(lone)}. Check its spelling and "
+        "its indices, or leave it out."
+    ]
+
+
+def _fixed_outside_bounds(uses: Sequence[list[_Use]]) -> list[str]:
+    found = []
+    for use in uses:
+        for value, part in _fixed(use)[:1]:
+            beyond = (
+                label
+                for one, label in use
+                if _exceeds(one.lower, value) or _exceeds(value, one.upper)
+            )
+            found += [
+                f"{use[0][0].key!r} is fixed at {value:.12g} in part {part!r}, outside its bounds "
+                f"in part {label!r}"
+                for label in islice(beyond, 1)
+            ]
+    return [f"Link {_listed(found)}. The fixed value is used."] if found else []
+
+
+def _listed(phrases: list[str]) -> str:
+    more = f" and {len(phrases) - _KEYS_SHOWN:,} more" if len(phrases) > _KEYS_SHOWN else ""
+    return ", ".join(phrases[:_KEYS_SHOWN]) + more
+
+
+def _exceeds(first: float, second: float) -> bool:
+    return first > second and not _equal(first, second)
+
+
+def _equal(first: float, second: float) -> bool:
+    return math.isclose(first, second, rel_tol=_ROUNDED, abs_tol=_ROUNDED_AT_ZERO)
+
+
+def _fixed(uses: list[_Use]) -> list[tuple[float, Hashable]]:
+    return [(one.value, label) for one, label in uses if one.fixed and one.value is not None]
 
 
 def _merged(uses: list[_Use]) -> tuple[float, float, float, float]:
     """The variable's bounds, which are the tightest of all; its start; and its scale."""
     key = uses[0][0].key
+    if fixed := _fixed(uses):
+        value = _fixed_value(key, fixed)
+        return value, value, value, 1.0
     below, low_part = max(uses, key=lambda use: use[0].lower)
     above, high_part = min(uses, key=lambda use: use[0].upper)
     lower, upper = below.lower, above.upper
-    if fixed := [(one.value, label) for one, label in uses if one.fixed and one.value is not None]:
-        value = _fixed_value(key, fixed)
-        if not lower <= value <= upper:
-            part = low_part if value < lower else high_part
-            logger.warning(
-                "Link %r is fixed at %.12g in part %r, outside its bounds in part %r. That value "
-                "is used.",
-                *(key, value, fixed[0][1], part),
-            )
-        return value, value, value, 1.0
-    if lower > upper and not math.isclose(lower, upper, rel_tol=_ROUNDED):
+    if _exceeds(lower, upper):
         raise ModelError(
             f"Link {key!r} has crossed bounds: at least {lower:.12g} in part {low_part!r}, and at "
             f"most {upper:.12g} in part {high_part!r}. Correct one of them."
         )
+    if lower > upper:  # the one nearer zero, so that a bound of zero still keeps a root defined
+        lower = upper = min(lower, upper, key=abs)
     # A part that uses the variable has made sure that its functions are defined at its start.
     used = [one for one, _ in uses if one.column != UNUSED]
-    candidates = (one.value for one in (*used, *(one for one, _ in uses)))
+    candidates = (one.value for one in chain(used, (one for one, _ in uses)))
     start = min(max(next((v for v in candidates if v is not None), 0.0), lower), upper)
     if not used:
         return start, start, start, 1.0
-    return min(lower, upper), upper, start, used[0].scale
+    return lower, upper, start, next((one.scale for one in used if one.scale != 1), 1.0)
 
 
 def _fixed_value(key: Hashable, fixed: list[tuple[float, Hashable]]) -> float:
     first, first_part = fixed[0]
     for value, part in fixed:
-        if not math.isclose(value, first, rel_tol=_ROUNDED):
+        if not _equal(value, first):
             raise ModelError(
                 f"Link {key!r} is fixed at {first:.12g} in part {first_part!r}, and at "
                 f"{value:.12g} in part {part!r}. Fix it at one value, or in one part only."

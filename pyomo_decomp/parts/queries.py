@@ -31,6 +31,10 @@ def objective_slope(batch: Batch, side: float) -> Norms:
     return batch.variables.norms(finite / batch.scaling.variables)
 
 
+def scale_rows(batch: Batch) -> None:
+    batch.scaling = batch.scaling.with_row_factors(batch.problem, batch.current.at.x)
+
+
 def scale_objective(batch: Batch, factor: float) -> None:
     batch.scaling = replace(batch.scaling, objective=factor)
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ class Placement(NamedTuple):
     """Where a run of parts is in the whole model: the linked variables come first in that.
 
     `links` are the sorted numbers of the linked variables that these parts name, and the five
-    arrays after it are by those. `of_part` has the position in `links` of each link of each part.
+    arrays after it are by those. `of_parts` has the positions in `links` of all parts' links.
     """
 
     links: Ints
@@ -30,17 +31,24 @@ class Placement(NamedTuple):
     upper: Floats
     start: Floats
     scale: Floats
-    of_part: list[Ints]
+    of_parts: Ints
     n_links: int
     first_variable: int
     first_row: int
     lifted_depth: int
 
 
+def links_of(parts: Sequence[Part], placement: Placement) -> list[Ints]:
+    """For each part, the batch's column for each of its links."""
+    return np.split(
+        placement.of_parts, np.cumsum([len(part.links) for part in parts[:-1]], dtype=int)
+    )
+
+
 def columns_of(parts: Sequence[Part], placement: Placement) -> list[Ints]:
     """For each part, the batch's column for each of its own."""
     every, taken = [], len(placement.links)
-    for part, positions in zip(parts, placement.of_part, strict=True):
+    for part, positions in zip(parts, links_of(parts, placement), strict=True):
         columns = np.empty(part.reading.problem.n_variables, int)
         columns[part.interior] = np.arange(taken, taken + len(part.interior))
         for link, position in zip(part.links, positions.tolist(), strict=True):
@@ -52,7 +60,7 @@ def columns_of(parts: Sequence[Part], placement: Placement) -> list[Ints]:
 
 
 def stack(parts: Sequence[Part], placement: Placement) -> Batch:
-    """Each part is a block. The batch is at the parts' start, and has its rows scaled."""
+    """Each part is a block. The batch is at the parts' start, with the user's scaling alone."""
     readings = [part.reading for part in parts]
     problems, columns = [reading.problem for reading in readings], columns_of(parts, placement)
 
@@ -94,7 +102,7 @@ def stack(parts: Sequence[Part], placement: Placement) -> Batch:
     )
     batch = Batch(
         problem,
-        given.with_row_factors(problem, start),
+        given,
         np.concatenate(block),
         variables,
         rows._replace(number=placement.first_row + rows.number),
@@ -121,6 +129,9 @@ def _stacked(each: Sequence[Functions], columns: Sequence[Ints], n_columns: int)
     by_shape: dict[Shape, list[tuple[Ints, Floats, Ints, Floats]]] = defaultdict(list)
     first = 0
     for functions, column in zip(each, columns, strict=True):
+        if len(set(column.tolist())) < len(column):
+            merged = functions.with_columns(column[functions.entry_column], n_columns)
+            functions, column = _with_distinct_columns(merged), np.arange(n_columns)
         for g in functions.groups:
             by_shape[g.shape].append((first + g.function, g.weight, column[g.columns], g.constants))
         first += len(functions)
@@ -129,3 +140,26 @@ def _stacked(each: Sequence[Functions], columns: Sequence[Ints], n_columns: int)
         for shape, members in by_shape.items()
     )
     return Functions(tuple(groups), joined((one.offset for one in each), float), n_columns)
+
+
+def _with_distinct_columns(functions: Functions) -> Functions:
+    """Links can make two variables of a part one, and no element may read a column twice."""
+    groups = []
+    for group in functions.groups:
+        # For each slot of each element, the first slot that reads the same column.
+        first = (group.columns[:, None] == group.columns).argmax(axis=0)
+        patterns, pattern_of = np.unique(first, axis=1, return_inverse=True)
+        for number, pattern in enumerate(patterns.T):
+            kept, slot = np.unique(pattern, return_inverse=True)
+            tokens = tuple(int(slot[t]) if isinstance(t, int) else t for t in group.shape.tokens)
+            chosen = np.flatnonzero(pattern_of.ravel() == number)
+            groups.append(
+                Group(
+                    replace(group.shape, tokens=tokens, n_variables=len(kept)),
+                    group.function[chosen],
+                    group.weight[chosen],
+                    group.columns[kept].take(chosen, axis=1),
+                    group.constants.take(chosen, axis=1),
+                )
+            )
+    return replace(functions, groups=tuple(groups))

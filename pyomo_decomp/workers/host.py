@@ -113,11 +113,15 @@ def warm_up(message: bytes) -> bytes:
     return b""
 
 
-def forget(token: str) -> None:
+def forget(token: str, tidy: bool = True) -> None:
+    """Stateful residents are cycles, which an idle worker keeps unless it is told to `tidy`."""
     _ENDED.append(token)
-    stateful = any(slot.position is not None for slot in list(_SOLVES.pop(token, {}).values()))
-    if stateful:  # Pyomo models are cycles, which an idle worker would otherwise keep
+    if _has_state(_SOLVES.pop(token, {})) and tidy:
         gc.collect()
+
+
+def _has_state(slots: dict[int, _Slot]) -> bool:
+    return any(slot.position is not None for slot in list(slots.values()))
 
 
 def apply(resident: Any, call: Call) -> Any:

@@ -148,9 +148,9 @@ class Pool:
         for worker in self._workers:
             worker.close()
         if self._lanes is not None:
+            host.forget(self._token, tidy=False)  # the workers may be threads of this process
             with suppress(*EXECUTOR_ERRORS):
                 self._lanes.end(self._token)
-            host.forget(self._token)  # the workers may be threads of this process
 
     def _on_threads(self, calls: Mapping[int, Call], width: int) -> list[Any]:
         def work(keys: list[int]) -> dict[int, Any]:

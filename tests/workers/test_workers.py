@@ -1,10 +1,6 @@
-import json
-import multiprocessing
 import signal
 import subprocess
 import sys
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from functools import cache
 
 import psutil
 import pytest
@@ -12,31 +8,8 @@ import pytest
 import pyomo_decomp as decomp
 from benchmarks.others import pounce
 from pyomo_decomp.models import estimation, geometric7
-from tests.support import python, under_mpi, values
-
-# Sizes at which each method has several batches.
-EXPERIMENTS = {"alc": 4, "newton": 60}
-
-
-def run(method, **options):
-    model = estimation.build(EXPERIMENTS[method])
-    result = decomp.solve(model, method=method, **options)
-    assert result.converged
-    return values(model), result
-
-
-@cache
-def serial(method):
-    return pytest.approx(run(method, workers=1)[0], rel=0, abs=1e-9)
-
-
-def our_workers(parent=None):
-    children = psutil.Process(parent).children(recursive=True)
-    return [
-        child
-        for child in children
-        if child.status() == "zombie" or "pyomo_decomp.workers.process" in child.cmdline()
-    ]
+from tests.support import python
+from tests.workers.checks import EXPERIMENTS, our_workers, run, serial
 
 
 @pytest.mark.parametrize("method", EXPERIMENTS)
@@ -131,57 +104,6 @@ def test_no_process_outlives_a_signal(number, last_words):
         assert script.stdout.read() == last_words
     alive = psutil.wait_procs(workers, timeout=5)[1]
     assert (len(workers), [p for p in alive if p.status() != "zombie"]) == (2, [])
-
-
-@pytest.mark.parametrize("kind", ["threads", "processes"])
-def test_standard_executors(kind):
-    spawn = multiprocessing.get_context("spawn")
-    with ThreadPoolExecutor(2) if kind == "threads" else ProcessPoolExecutor(2, spawn) as executor:
-        for method in EXPERIMENTS:
-            answer, result = run(method, executor=executor)
-            assert (answer, result.bytes_moved > 0) == (serial(method), True)
-
-
-def test_an_executor_that_was_shut_down_is_refused():
-    with ThreadPoolExecutor(2) as executor:
-        assert run("alc", executor=executor, time_limit=1e300)[0] == serial("alc")
-    with pytest.raises(decomp.OptionError, match="Pass a running one"):
-        run("alc", executor=executor)
-
-
-def test_dask_cluster():
-    from distributed import Client, LocalCluster
-
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
-    ):
-        for method in EXPERIMENTS:
-            assert run(method, executor=client)[0] == serial(method)
-        assert run("alc", executor=client.get_executor())[0] == serial("alc")
-
-
-UNDER_MPI = """
-import json
-from mpi4py.futures import MPIPoolExecutor
-from tests.workers.test_workers import EXPERIMENTS, run
-
-if __name__ == "__main__":
-    with MPIPoolExecutor() as executor:
-        print(json.dumps({method: run(method, executor=executor)[0] for method in EXPERIMENTS}))
-"""
-
-
-def test_mpi(tmp_path):
-    (tmp_path / "script.py").write_text(UNDER_MPI)
-    done = under_mpi(tmp_path / "script.py")
-    assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout) == {method: serial(method) for method in EXPERIMENTS}
 
 
 @pytest.mark.parametrize("method", ["alc", "sdmp", "newton"])
