@@ -14,6 +14,7 @@ from pyomo_decomp.structure.cost import (
     predict,
 )
 from pyomo_decomp.structure.detectors import Detector, Detectors, Proposal, numbered
+from pyomo_decomp.structure.merging import batch_count
 from pyomo_decomp.structure.partition import Partition, complete, single_block
 
 # Predicted times within this factor are equal; and beyond this one, clearly different.
@@ -22,6 +23,9 @@ _AS_FAST, _CLEARLY_SLOWER = 1.05, 1.3
 _UNNOTICED_SECONDS = 0.02
 # A cut is wanted for its own sake, unless it loses both this factor and this time to one block.
 _MUCH_SLOWER, _TOLERATED_SECONDS = 1.5, 0.1
+# The factor for a model that is large enough for threads. A long border then means that one block
+# would fill in too, which is not predicted.
+_HOPELESSLY_SLOWER = 10
 _TOO_SLOW = "would be much slower than one block"
 # A cut is no use with more than this share of the model in one block, or links for each variable.
 _MAX_LARGEST_SHARE, _MAX_LINK_SHARE = 0.8, 0.5
@@ -198,7 +202,8 @@ class _Search:
             return "leaves most of the model in one block"
         if partition.n_links > _MAX_LINK_SHARE * len(partition.owner) or partition.n_private < 2:
             return "shares too much of the model"
-        tolerated = max(_MUCH_SLOWER * self._uncut, self._uncut + _TOLERATED_SECONDS)
+        factor = _MUCH_SLOWER if batch_count(self._incidence.size) == 1 else _HOPELESSLY_SLOWER
+        tolerated = max(factor * self._uncut, self._uncut + _TOLERATED_SECONDS)
         if self._by_time and time.seconds > tolerated:
             return _TOO_SLOW
         return ""
