@@ -17,9 +17,7 @@ from tests.support import replaying
 from tests.verify import rescaled
 
 
-@pytest.mark.parametrize(
-    ("method", "seeds"), [("auto", range(24)), ("alc", range(24, 27))]
-)
+@pytest.mark.parametrize(("method", "seeds"), [("auto", range(24)), ("alc", range(24, 27))])
 def test_no_converged_is_far_from_the_planted_optimum(method, seeds):
     converged = 0
     for seed in seeds:

@@ -103,6 +103,11 @@ class Barrier:
             rows.entry_function, rows.entry_column
         )
         self._transposed = Entries(rows.entry_column, rows.entry_function, (self.n, len(rows)))
+        # A function may be infinitely steep at a bound that is not relaxed.
+        unrelaxed = np.zeros(len(free), bool)
+        unrelaxed[bounds.at] = bounds.give[bounds.at] == 0
+        entries = np.flatnonzero((first == second) & unrelaxed[first] & bool(self.objective_weight))
+        self._steep_diagonal = first[entries], entries
         self._steps: dict[str, PrimalDual] = {}
         self.mu = 0.0
 
@@ -198,6 +203,7 @@ class Barrier:
 
     def _set_entries(self, hessian: Floats) -> None:
         self._system.set_entries(hessian, self._jacobian)
+        self._hessian = hessian
         self._squares, rows = self._jacobian**2, self.batch.problem.rows.entry_function
         self._row_norms = np.sqrt(np.maximum(sum_by(rows, self._squares, len(self.y)), 1.0))
 
@@ -206,10 +212,21 @@ class Barrier:
         n, owned, system = self.n, self.bounds.owned, self._system
         curvature = self._curvature + owned * (primal + 1 - self._free)
         curvature[self.batch.lifted_columns] = 0.0  # they only follow the other variables
+        if primal and len(self._steep_diagonal[0]):
+            curvature += self._steep_curvature()
         self._compliance = 1 / np.maximum(curvature[n:], _LEAST_CURVATURE)
         of_rows = -self._by_row(self._compliance) - dual * self.batch.rows.owned
         shift = 0.0 if system.pivoted else self._shift(of_rows)
         system.set_diagonal(np.concatenate([curvature[:n], of_rows]), shift)
+
+    def _steep_curvature(self) -> Floats:
+        """Reverses a steep variable's own negative curvature, as at x**0.6 near zero.
+
+        A multiple of the identity large enough for that would freeze all the other variables.
+        """
+        columns, entries = self._steep_diagonal
+        own = sum_by(columns, self._hessian[entries], len(self._curvature))
+        return np.where(own + self._curvature < 0, -2 * own, 0.0)
 
     def _shift(self, of_rows: Floats) -> Floats:
         # In proportion to a row's norm, it disturbs about as much as the rounding that it leaves.

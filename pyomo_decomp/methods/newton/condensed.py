@@ -135,6 +135,7 @@ class CondensedBlocks:
         self._diagonal, self._shift = diagonal, shift
 
     def set_right(self, right: Floats) -> None:
+        """After `condense`, which may reorder the nodes."""
         self._residual = right[self._layout.order]
         self._solution: Floats = np.zeros(len(right))
         self._directions: list[tuple[Any, Any]] = []

@@ -57,6 +57,7 @@ class InteriorPoint:
         self.barrier, self.system, self.progress, self.mu = barrier, system, progress, mu
         self.stepper = Stepper(barrier, system, progress.regularisation)
         self.line_search = LineSearch(barrier, self.stepper, progress.filter)
+        self.gaining = False
         self.measure()
 
     def measure(self) -> None:
@@ -140,6 +141,7 @@ class InteriorPoint:
         elif not self._soft_step(direction):
             return False
         stuck = before / 2 < self.error
+        self.gaining = not (stuck or tiny)
         progress.idle_steps = progress.idle_steps + 1 if tiny else 0
         acceptable = self.error <= _ACCEPTABLE_ERROR
         progress.acceptable_steps = progress.acceptable_steps + stuck if acceptable else 0

@@ -136,7 +136,7 @@ class NewtonRun(Run):
             yield
         # With nothing to minimise and nothing to choose, this is Newton's method for equations.
         only_equations = self._square and not self._batches.has_objective
-        while solver.update_mu(_LEAST_MU):
+        while solver.update_mu(_LEAST_MU) or solver.gaining:
             if not (yield from solver.step(with_hessian=not only_equations)):
                 if solver.infeasibility > FEASIBLE and not solver.accept_as_solved():
                     yield from self._restore(solver)

@@ -11,11 +11,14 @@ from pyomo_decomp.batches.reductions import maximum, total
 from pyomo_decomp.methods.newton.barrier import Barrier, constant_rows, equalities
 from pyomo_decomp.methods.newton.bounds import Bounds, limited_domain
 from pyomo_decomp.read.start import pushed_inside
+from pyomo_decomp.verify.conditions import required_part
 
 # On a warm start, a bound nearer than this may be active.
 _NEAR = 1e-2
 # A stored iterate may lie on a bound that was relaxed when it was stored.
 _RESUMING_PUSH = 1e-13
+# A row's limit that is nearer to zero than this is relaxed in proportion.
+_SMALL_LIMIT = 1e-4
 
 
 class Survey(NamedTuple):
@@ -78,6 +81,10 @@ class ModelBarrier(Barrier):
         # No relaxation may be large in the user's units, or reach outside a function's domain.
         give = np.minimum(1.0, np.concatenate([scaling.variables, scaling.rows[rows]]))
         give[: problem.n_variables] *= batch.variables.completed(_unrelaxed(batch), limited) == 0
+        # Nor may it let the terms of a row such as h * oh >= 1e-14 be zero.
+        required = scaling.scale_rows(required_part(problem))[rows]
+        of_slacks = give[problem.n_variables :]
+        np.minimum(of_slacks, required / _SMALL_LIMIT, out=of_slacks, where=required > 0)
         owned = np.concatenate([batch.variables.owned, np.ones(len(rows), bool)])
         bounds = Bounds(lower, upper, give, owned, mu)
         super().__init__(batch, scaling, bounds, rows, np.full(len(rows), -1.0))

@@ -202,4 +202,5 @@ class SchurSystem:
         for i in batches or [i for i, pivoted in enumerate(self._pivoted) if not pivoted]:
             self._blocks.post_to(i, CondensedBlocks.pivot_more)
             self._pivoted[i] = True
-        self._choose_factors()
+        if self._borders:
+            self._choose_factors()

@@ -59,13 +59,13 @@ def test_a_square_boundary_value_problem(blocks):
     assert values(m) == pytest.approx([1 / (1 + k / n) for k in range(n + 1)], abs=1e-6)
 
 
-@pytest.mark.parametrize("exponent", [0.5, 0.6, 0.8])
+@pytest.mark.parametrize("exponent", [0.3, 0.6, 0.8])
 def test_an_infinitely_steep_cost_ends_on_its_bounds(exponent):
     m = pyo.ConcreteModel()
     m.made = pyo.Var(range(3), bounds=(0, 50), initialize={0: 30, 1: 5, 2: 5})
     m.need = pyo.Constraint(expr=sum(m.made.values()) == 40)
     m.cost = pyo.Objective(expr=sum((2 + k) * m.made[k] ** exponent for k in m.made))
-    solved(m, 2 * 40**exponent, 100)
+    solved(m, 2 * 40**exponent, 80)
 
 
 def test_bounds_that_leave_no_interior():
@@ -85,7 +85,7 @@ def test_a_tight_tolerance_is_not_barred_by_relaxed_bounds():
 
 
 def maratos():
-    """Nocedal and Wright's example 15.4: each full step raises both the objective and the violation."""
+    """The Maratos effect: a full step raises both the objective and the violation."""
     m = pyo.ConcreteModel()
     m.x, m.y = pyo.Var(initialize=math.cos(0.5)), pyo.Var(initialize=math.sin(0.5))
     m.circle = pyo.Constraint(expr=m.x**2 + m.y**2 == 1)

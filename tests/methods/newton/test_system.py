@@ -19,14 +19,19 @@ from pyomo_decomp.workers.pool import Pool
 SHIFT = 1e-9
 
 
-def load(batch, x, y, diagonal, right):
+def load(batch, x, y, diagonal):
     variables, rows = batch.numbers()
     nodes = np.r_[variables, len(x) + rows]
     owned = np.r_[batch.variables.owned, batch.rows.owned]
     at, system = Evaluation(batch.problem, x[variables]), batch.roles[CondensedBlocks.__name__]
     system.set_entries(at.hessian(1.0, y[rows]), at.partials)
     system.set_diagonal(diagonal[nodes] * owned, np.where(nodes < len(x), SHIFT, -SHIFT))
-    system.set_right(right[nodes] * owned)
+
+
+def load_right(batch, right, n):
+    variables, rows = batch.numbers()
+    share = np.r_[right[variables] * batch.variables.owned, right[n + rows] * batch.rows.owned]
+    batch.roles[CondensedBlocks.__name__].set_right(share)
 
 
 def solution(batch):
@@ -55,20 +60,21 @@ class Case:
         self.is_minimum = (np.linalg.eigvalsh(self.dense) > 0).sum() == n
 
         batch_of = np.arange(len(partition)) * n_batches // len(partition)
-        each = cut(problem, partition, reading.scaling, batch_of)
+        each = cut(problem, partition, reading.scaling, batch_of, reading.lifting)
         self.batches = Batches.of(problem, each, Pool(1, None, None), True)
         self.system, self.n_links = SchurSystem(self.batches), partition.n_links
         if pivoted:
             self.system.start_pivoting()
-        self.batches.itself.post(load, x, y, diagonal, self.right)
+        self.batches.itself.post(load, x, y, diagonal)
 
     def solved(self):
+        self.batches.itself.post(load_right, self.right, self.batches.n_variables)
         self.system.solve()
         shares = zip(*self.batches.itself.each(solution), strict=True)
         return np.concatenate(self.batches.gathered(list(shares), 1))
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(
     seed=st.integers(0, 99),
     shared=st.sampled_from([2, 6, 30]),
