@@ -40,6 +40,10 @@ def warm_imports():
     ca.has_nlpsol("ipopt")
 
 
+def own_peak_bytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * _MAXRSS_BYTES
+
+
 def _serve(function, pipe):
     # A collection writes to every object, so the fork's pages are copied before the clock starts.
     gc.collect()
@@ -48,7 +52,7 @@ def _serve(function, pipe):
         answer = function(), ""
     except Exception as error:
         answer = None, f"{type(error).__name__}: {error}"
-    pipe.send((*answer, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * _MAXRSS_BYTES))
+    pipe.send((*answer, own_peak_bytes()))
 
 
 def _family(process):
@@ -66,8 +70,8 @@ def _resident(process):
     return total
 
 
-def isolated(function, seconds=math.inf, sampled=True):
-    """Call `function` in a copy of this process, and end it after `seconds`."""
+def isolated(function, seconds=math.inf, sampled=True, max_bytes=math.inf):
+    """Call `function` in a copy of this process, and end it after `seconds` or at `max_bytes`."""
     context = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(duplex=False)
     child = context.Process(target=_serve, args=(function, sender))
@@ -80,6 +84,8 @@ def isolated(function, seconds=math.inf, sampled=True):
         while not receiver.poll(SAMPLE_SECONDS):
             if sampled:
                 peak = max(peak, _resident(process))
+            if peak > max_bytes:
+                return Outcome(None, f"over {max_bytes / 1e9:.3g} GB", start, peak)
             if time.monotonic() > deadline:
                 return Outcome(None, f"over {seconds:.3g}", start, peak)
         value, failure, own_peak = receiver.recv()

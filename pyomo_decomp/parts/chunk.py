@@ -22,6 +22,7 @@ from pyomo_decomp.parts.recipe import Pickled, Recipe, users_code
 from pyomo_decomp.parts.stacking import Placement, columns_of, links_of, stack
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.verify.local_check import LocalCheck
+from pyomo_decomp.workers.host import is_our_process
 
 
 class Collected(NamedTuple):
@@ -154,6 +155,8 @@ def build_parts(recipe: Recipe, labels: Sequence[Hashable], deadline: float | No
             check_deadline()
             parts.append(Part(recipe, label))
             gc.collect(0)
+        if is_our_process():  # which ends with the solve, so no collection need walk them again
+            gc.freeze()
     return parts
 
 

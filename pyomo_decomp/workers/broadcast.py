@@ -24,7 +24,7 @@ _SHORTEST_PAUSE, _LONGEST_PAUSE = 0.002, 0.05
 _START_UP = 10.0
 # A worker that is missed for this long is given up, and any other takes its lane. In a pool of
 # known size it is only busy with other work, or a new worker would have appeared.
-_MISSED, _MISSED_IN_FIXED_POOL = 2.0, 60.0
+_MISSED, _MISSED_IN_FIXED_POOL = 10.0, 60.0
 # A wrong guess of the turns costs a round trip, so at most this share of exchanges may begin so.
 _OUT_OF_TURN_SHARE = 0.2
 _ANYONE = ""
@@ -138,7 +138,9 @@ class Broadcast(Lanes):
         longest = _MISSED_IN_FIXED_POOL if self._size else _MISSED
         if missed_for < (0.0 if replaced else longest):
             pause = min(max(missed_for / 10, _SHORTEST_PAUSE), _LONGEST_PAUSE)
-            for _ in range(len(_addressees(waiting)) - tasks.running):
+            # An executor may favour some workers until it has work for all.
+            wanted = len(self._turns if missed_for > _LONGEST_PAUSE else _addressees(waiting))
+            for _ in range(wanted - tasks.running):
                 self._send(tasks, dict(waiting), pause)
         elif not tasks.running:  # until then, a missed worker may be serving its message
             for lane, message in waiting.items():

@@ -7,6 +7,7 @@ and a lost worker loses nothing.
 import gc
 import os
 import pickle
+import sys
 import threading
 import time
 import traceback
@@ -80,6 +81,12 @@ def identity() -> str:
     return f"{_IMPORT} {os.getpid()}"
 
 
+def is_our_process() -> bool:
+    """Whether this is a worker that we started, as opposed to the user's or an executor's."""
+    main = getattr(sys.modules.get("__main__"), "__spec__", None)
+    return main is not None and main.name == f"{__package__}.process"
+
+
 def serve(message: bytes) -> bytes:
     """Answer a pickled (solve token, requests), each with its seconds, up to the first that fails.
 
@@ -90,16 +97,22 @@ def serve(message: bytes) -> bytes:
         forget(token)
         return b""
     with LOCK, single_threaded():
-        slots = _slots_of(token)
-        replies = []
-        for request in requests:
-            began = time.perf_counter()
-            if token in _ENDED:
-                break
-            replies.append((_answer(slots, request), time.perf_counter() - began))
-            if isinstance(replies[-1][0], Raised):
-                break
-        return _pickled(replies)
+        replies = _pickled(_answers(token, requests))
+    if token in _ENDED:  # while this was busy, so `forget` could not free what it was using
+        gc.collect()
+    return replies
+
+
+def _answers(token: str, requests: list[Request]) -> list[tuple[Any, float]]:
+    slots, replies = _slots_of(token), []
+    for request in requests:
+        began = time.perf_counter()
+        if token in _ENDED:
+            break
+        replies.append((_answer(slots, request), time.perf_counter() - began))
+        if isinstance(replies[-1][0], Raised):
+            break
+    return replies
 
 
 def farewell(token: str) -> bytes:

@@ -176,7 +176,7 @@ def test_one_parts_start_is_outside_anothers_domain(models, optimum, where):
 
 def test_a_long_sum_follows_the_links_start():
     """With s = x + sum(y): s - log(s) + x^2 + sum(y^2) is least where x and all y are equal."""
-    count, summing = 2 * LONG, bare(initialize=1)
+    count, summing = 2 * LONG.terms, bare(initialize=1)
     summing.y = pyo.Var(range(count), initialize=0)
     s = summing.x + sum(summing.y.values())
     summing.f = pyo.Objective(expr=s - pyo.log(s) + sum(y**2 for y in summing.y.values()))
