@@ -12,6 +12,13 @@ import pyomo.environ as pyo
 from pyomo_decomp.methods.base import Iterate, Method, Run
 
 COORDINATING = "newton", "alc", "admm", "dual-admm", "sdmp"
+# Keeps MPI to shared memory and the loopback interface.
+LOCAL_MPI = {
+    "MPIR_CVAR_CH4_NETMOD": "ofi",
+    "FI_PROVIDER": "tcp",
+    "FI_TCP_IFACE": "lo",
+    "UCX_TLS": "sm,self",
+}
 
 
 def printed(model):
@@ -69,13 +76,7 @@ def python(*arguments, **keywords):
 
 def under_mpi(script):
     """Three ranks, started by MPICH's one-machine mpiexec, and talking through shared memory."""
-    local = {
-        "MPIR_CVAR_CH4_NETMOD": "ofi",
-        "FI_PROVIDER": "tcp",
-        "FI_TCP_IFACE": "lo",
-        "UCX_TLS": "sm,self",
-    }
-    environment = {**os.environ, **local, "PYTHONPATH": str(Path(__file__).parents[1])}
+    environment = {**os.environ, **LOCAL_MPI, "PYTHONPATH": str(Path(__file__).parents[1])}
     mpiexec = Path(sys.executable).with_name("mpiexec.gforker")
     command = [mpiexec, "-n", "3", sys.executable, "-m", "mpi4py.futures", script]
     return subprocess.run(command, capture_output=True, text=True, timeout=240, env=environment)

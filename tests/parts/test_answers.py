@@ -1,4 +1,6 @@
 import math
+import os
+from importlib.util import find_spec
 
 import numpy as np
 import pyomo.environ as pyo
@@ -26,6 +28,8 @@ from tests.parts.cases import (
     share_x,
     target,
 )
+from tests.support import LOCAL_MPI, python
+from tests.test_project import ROOT, fenced
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -249,3 +253,18 @@ def test_external_functions(where):
 
     result = TARGETS._replace(build=build).solve(**where)
     assert result.collected[3] == pytest.approx(TARGETS_ANSWER)
+
+
+def test_the_manuals_mpi_sppy_example():
+    """In its own process, since importing mpi-sppy starts MPI."""
+    if find_spec("mpisppy") is None:
+        pytest.skip("mpi-sppy is not installed")
+    (code,) = fenced(ROOT / "docs" / "parts.md", "py")
+    done = python("-", input=code, cwd=ROOT, env={**os.environ, **LOCAL_MPI})
+    assert done.returncode == 0, done.stderr
+    whole = stochastic.extensive_form(10)
+    pounce().solve(whole, options={"tol": 1e-10})
+    found = [float(word) for word in done.stdout.split()[-2:]]
+    assert found == pytest.approx(
+        [pyo.value(whole.cost), whole.capacity[0].value], rel=1e-5, abs=1e-5
+    )
