@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, Mask, largest
+from pyomo_decomp.algebra.arrays import Floats, Mask, dot, largest
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.errors import ModelError
 from pyomo_decomp.sensitivity.matrix import KKTSystem, Linearisation, Symmetric
@@ -74,8 +74,8 @@ class Factors:
         """
         sizes, work = np.abs(self._probe) * self.scale, self._probe * self._random
         n = self._system.n
-        typical = max(abs(work[:n].sum()) + abs(work[n:].sum()), float(np.linalg.norm(work)))
-        return float(sizes @ (change @ sizes)) / typical if typical else 0.0
+        typical = max(abs(work[:n].sum()) + abs(work[n:].sum()), dot(work, work) ** 0.5)
+        return dot(sizes, change @ sizes) / typical if typical else 0.0
 
     def error_at(self, other: Linearisation) -> float:
         """The relative error of taking these factors for those of the matrix at `other`."""

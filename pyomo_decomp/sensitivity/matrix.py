@@ -16,13 +16,17 @@ from pyomo_decomp.methods.newton.system import Accuracy, Inertia, SchurSystem
 
 # Stands for an infinite slope, so that a move of zero along it changes nothing.
 STEEP = 1e100
-# Shifts of an equilibrated matrix's diagonal that let it be factored in any order. That of the
-# variables exceeds the rounding left by eliminating a row first: 6e-16 over that of the rows.
-_VARIABLE_SHIFT, _ROW_SHIFT = 1e-7, -1e-8
-# A residual may be these shares of the right-hand side and of the solution. A Newton step needs
-# far less, so the Schur system's own solutions are refined further here.
-_ACCURATE, _ROUNDING = 1e-8, 1e-14
-_MAX_REFINEMENTS = 3
+# Shifts of an equilibrated diagonal, for the variables and the rows, that let it be factored in any
+# order. Small ones are refined away sooner. The last exceed the rounding that elimination leaves.
+_SHIFTS = (1e-9, -1e-9), (1e-7, -1e-8)
+# Even with pivoting, an ill-conditioned matrix may need its rows shifted by this much.
+_LAST_SHIFT = -1e-12
+# Each equation's residual may be this share of its own terms (Oettli and Prager's measure), plus
+# rounding in the largest entry. A Newton step needs far less, so solutions are refined here too.
+_ACCURATE, _ROUNDING = 1e-9, 1e-15
+# However large the solution, a residual of this share of the right-hand side shows a singularity.
+_UNSOLVED = 1e-4
+_MAX_REFINEMENTS = 5
 
 
 class Symmetric:
@@ -116,35 +120,51 @@ class KKTSystem:
 
     def factor(self, entries: Floats, diagonal: Floats) -> bool:
         """Factor an equilibrated matrix. True if it has the inertia of a strict minimum."""
-        self._factored = Symmetric(self._first, self._second, entries, self.size), diagonal
-        shift = np.where(self.is_variable, _VARIABLE_SHIFT, _ROW_SHIFT) * (diagonal == 0)
-        arguments = [(share, diagonal, shift) for share in np.split(entries, self._ends)]
-        self._shares.post_each(_Share.set_matrix, arguments)
-        inertia = self._schur.factor()
-        if inertia is not Inertia.MINIMUM and not self._schur.pivoted:
+        self._matrix, self._diagonal = (
+            Symmetric(self._first, self._second, entries, self.size),
+            diagonal,
+        )
+        self._magnitudes = self._matrix.with_entries(np.abs(entries))
+        for shifts in () if self._schur.pivoted else _SHIFTS:
+            if self._is_minimum(diagonal, np.where(self.is_variable, *shifts) * (diagonal == 0)):
+                return True
+        return self._factor_with_pivoting()
+
+    def _factor_with_pivoting(self) -> bool:
+        if not self._schur.pivoted:
             self._schur.start_pivoting()
-            inertia = self._schur.factor()
-        return inertia is Inertia.MINIMUM
+        diagonal, no_shift = self._diagonal, np.zeros(self.size)
+        shifted = np.where(self.is_variable | (diagonal != 0), diagonal, _LAST_SHIFT)
+        return self._is_minimum(diagonal, no_shift) or self._is_minimum(shifted, no_shift)
+
+    def _is_minimum(self, diagonal: Floats, shift: Floats) -> bool:
+        shares = np.split(self._matrix.entries, self._ends)
+        self._shares.post_each(_Share.set_matrix, [(share, diagonal, shift) for share in shares])
+        return self._schur.factor() is Inertia.MINIMUM
 
     def solve(self, right: Floats) -> Floats | None:
         """None if the matrix proves singular."""
         solution = self._refined(right)
-        if solution is None and not self._schur.pivoted:
-            self._schur.start_pivoting()
-            if self._schur.factor() is Inertia.MINIMUM:
-                return self._refined(right)
+        if solution is None and not self._schur.pivoted and self._factor_with_pivoting():
+            return self._refined(right)
         return solution
 
     def _refined(self, right: Floats) -> Floats | None:
-        (matrix, diagonal), solution, residual = self._factored, np.zeros(self.size), right
+        solution, residual = np.zeros(self.size), right
         for _ in range(_MAX_REFINEMENTS):
             if (correction := self._solved(residual)) is None:
-                break
+                return None
             solution += correction
-            residual = right - matrix @ solution - diagonal * solution
-            if largest(residual) <= _ACCURATE * largest(right) + _ROUNDING * largest(solution):
+            residual = right - self._matrix @ solution - self._diagonal * solution
+            sizes = np.abs(solution)
+            terms = np.abs(right) + self._magnitudes @ sizes + np.abs(self._diagonal) * sizes
+            solved = largest(residual) <= _UNSOLVED * largest(right)
+            allowed = _ACCURATE * terms + _ROUNDING * largest(sizes)
+            if solved and (np.abs(residual) <= allowed).all():
                 return solution
-        return None
+        # With pivoting, nothing more can be done for the smallest entries.
+        nearly = solved and largest(residual) <= largest(allowed)
+        return solution if nearly and self._schur.pivoted else None
 
     def _solved(self, right: Floats) -> Floats | None:
         while True:

@@ -30,7 +30,6 @@ from pyomo_decomp.structure.merging import batch_of_block
 from pyomo_decomp.structure.partition import Partition
 from pyomo_decomp.verify.kkt import Solution
 from pyomo_decomp.workers.pool import Pool
-from pyomo_decomp.workers.threads import single_threaded
 
 # Calls on one result share its batches.
 _LOCK = threading.RLock()
@@ -109,7 +108,6 @@ class Solved:
         with (
             _LOCK,
             closing(Pool(None if self.threaded else 1, None, None)) as pool,
-            single_threaded(),
             np.errstate(all="ignore"),
         ):
             if self.batches is None:

@@ -56,7 +56,7 @@ def clearly_finite(x: Floats, scaling: Scaling) -> Mask:
 
 def count_in_rows(problem: Problem, variables: Mask) -> Floats:
     rows = problem.rows
-    return sum_by(rows.entry_function, variables[rows.entry_column], len(rows))
+    return sum_by(rows.entry_function, variables.astype(float)[rows.entry_column], len(rows))
 
 
 def may_hold_at_infinity(required: Floats, n_small: Floats, n_large: Floats) -> Mask:
@@ -67,7 +67,8 @@ def may_hold_at_infinity(required: Floats, n_small: Floats, n_large: Floats) -> 
 def determined_part(problem: Problem, nonzero: Mask, sizes: Floats) -> Floats:
     """Of each equality: the sum of the `sizes`, |x dc/dx|, in elements of `nonzero` variables."""
     rows = problem.rows
-    doubtful = sum_by(rows.entry_element, ~nonzero[rows.entry_column], len(rows.element_function))
+    small = (~nonzero).astype(float)[rows.entry_column]
+    doubtful = sum_by(rows.entry_element, small, len(rows.element_function))
     total = sum_by(rows.entry_function, sizes * (doubtful == 0)[rows.entry_element], len(rows))
     return np.where(problem.row_lower == problem.row_upper, total, 0.0)
 
@@ -89,7 +90,7 @@ def determined_variables(problem: Problem, sizes: Floats, row_size: Floats, rows
     """For each variable, in how many of the determining `rows` it is a notable term."""
     entry_row = problem.rows.entry_function
     notable = rows[entry_row] & (sizes >= _DETERMINED_SHARE * row_size[entry_row])
-    return sum_by(problem.rows.entry_column, notable, problem.n_variables)
+    return sum_by(problem.rows.entry_column, notable.astype(float), problem.n_variables)
 
 
 def trace_requirement(required: Floats, determined: Floats, scaling: Scaling) -> Floats:

@@ -221,3 +221,20 @@ def test_without_rows_on_workers_and_after_pickling():
     assert result.inverse_reduced_hessian(variables) == pytest.approx(inverse, rel=1e-7)
     copy, variables = pickle.loads(pickle.dumps((result, variables)))
     assert copy.inverse_reduced_hessian(variables) == pytest.approx(inverse, rel=1e-7)
+
+
+@pytest.mark.parametrize(("share", "steepness"), [(1e-6, 0.1), (1e-4, 100)])
+def test_an_ill_conditioned_simulation_is_not_called_degenerate(share, steepness):
+    """Flows that scale with the feed, and depend steeply on temperatures that do not."""
+    m, stages = pyo.ConcreteModel(), range(80)
+    m.feed = pyo.Param(initialize=40, mutable=True)
+    m.flow, m.drip = pyo.Var(stages, initialize=40), pyo.Var(stages, initialize=40 * share)
+    m.temperature = pyo.Var(stages, initialize=350)
+    m.rows = pyo.ConstraintList()
+    for i, temperature in m.temperature.items():
+        flow, before = (m.flow[i - 1], m.temperature[i - 1]) if i else (m.feed, 350)
+        m.rows.add(m.flow[i] + m.drip[i] == flow)
+        m.rows.add(1e4 * (m.flow[i] + m.drip[i]) * temperature == 1e4 * flow * before)
+        m.rows.add(m.drip[i] == m.flow[i] * (share + steepness * (350 - temperature)))
+    found = decomp.solve(m).sensitivity(m.drip, m.feed)[:, 0]
+    assert found == pytest.approx(share / (1 + share) ** np.arange(1, 81), rel=1e-5, abs=0)
