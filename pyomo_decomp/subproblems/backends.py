@@ -6,7 +6,8 @@ from typing import Any
 
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.subproblems.embedded import EmbeddedSolver, require_valid
-from pyomo_decomp.subproblems.external import ExternalSolver, find_solver
+from pyomo_decomp.subproblems.external import ExternalSolver
+from pyomo_decomp.subproblems.finding import find_solver, is_ipopt, own_options
 from pyomo_decomp.subproblems.solver import BlockSolver
 from pyomo_decomp.subproblems.subproblem import Subproblem
 
@@ -22,9 +23,9 @@ def block_backend(
         # Whoever sets Ipopt's options expects Ipopt to do every solve.
         return partial(EmbeddedSolver, options={**tight, **given}, tracking=not given)
     solver = find_solver(solver, problem)
-    if getattr(solver, "name", None) in ("ipopt", "pounce"):
+    if is_ipopt(solver):
         given = {
-            **{name: value for name, value in tight.items() if name not in solver.options},
+            **{name: value for name, value in tight.items() if name not in own_options(solver)},
             **given,
         }
     return partial(ExternalSolver, solver=solver, options=given)

@@ -1,10 +1,7 @@
 """Solves a subproblem with the Ipopt inside CasADi: built once, re-solved warm."""
 
-import signal
-import threading
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
@@ -12,25 +9,19 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_decomp.algebra.kernels import Arrays, bound
+from pyomo_decomp.algebra.kernels import SYMBOLIC, Arrays, bound
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.errors import OptionError, suggestion
+from pyomo_decomp.subproblems.interrupt import deferred_interrupt
+from pyomo_decomp.subproblems.ipopt_options import WARM_START, at_barrier
+from pyomo_decomp.subproblems.nlp import nlp_of, parameters
 from pyomo_decomp.subproblems.solver import BlockSolver
 from pyomo_decomp.subproblems.subproblem import Guess, Outcome, Subproblem, Verdict
 from pyomo_decomp.subproblems.tracking import Tracker
 
-_QUIET = {"print_level": 0, "sb": "yes"}
-_WARM = {
-    "warm_start_init_point": "yes",
-    "warm_start_bound_push": 1e-9,
-    "warm_start_bound_frac": 1e-9,
-    "warm_start_slack_bound_push": 1e-9,
-    "warm_start_slack_bound_frac": 1e-9,
-    "warm_start_mult_bound_push": 1e-9,
-    "mu_init": 1e-7,
-    "nlp_scaling_method": "none",
-    "max_iter": 100,
-}
+# With no name for its options file, Ipopt would read any ipopt.opt in the working directory.
+_QUIET = {"print_level": 0, "sb": "yes", "option_file_name": ""}
+_WARM = {**WARM_START, "nlp_scaling_method": "none", "max_iter": 100}
 _USUAL_OPTIONS = (
     *("tol", "acceptable_tol", "constr_viol_tol", "max_iter", "max_cpu_time", "print_level"),
     *("mu_strategy", "mu_init", "linear_solver", "bound_push", "hessian_approximation"),
@@ -51,8 +42,7 @@ class _Timer(ca.Callback):
 
     def __init__(self) -> None:
         ca.Callback.__init__(self)
-        self.deadline = np.inf
-        self.presses: list[int] = []
+        self.expired: Callable[[], bool] = lambda: False
         self.construct("timer", {})
 
     def get_n_in(self) -> int:
@@ -63,9 +53,6 @@ class _Timer(ca.Callback):
 
     def eval(self, arguments: Any) -> list[int]:
         return [int(self.expired())]
-
-    def expired(self) -> bool:
-        return bool(self.presses) or time.time() > self.deadline
 
 
 @dataclass(frozen=True)
@@ -82,48 +69,41 @@ class _Compiled:
     """Ipopt on the scaled problem. All numbers are parameters: held columns, data, scales."""
 
     def __init__(self, recipe: _Recipe) -> None:
-        problem, free = recipe.example, recipe.n_free
-        sizes = (problem.n_variables - free, len(problem.terms.data), len(problem.rows.data))
-        symbols = [ca.SX.sym("p", size) for size in (*sizes, 1, problem.n_rows, free)]
-        held, term_data, row_data, objective_scale, row_scale, variable_scale = symbols
-        x = ca.SX.sym("x", free)
-        point = ca.vertcat(x / variable_scale, held)
-        self._nlp = {
-            "x": x,
-            "p": ca.vertcat(*symbols),
-            "f": ca.densify(objective_scale * ca.sum1(problem.terms.symbolic(point, term_data))),
-            "g": ca.densify(row_scale * problem.rows.symbolic(point, row_data)),
-        }
+        self._nlp, derivatives = nlp_of(recipe.example, recipe.n_free)
         self._options = dict(recipe.options)
         self.timer = _Timer()
-        self.cold = self._build({}, {})
+        self.cold = self._build(self._options, derivatives)
+        self._variants = {(False, 0.0): self.cold}
         # CasADi's counts of evaluations run on from solve to solve.
-        self._counted = {False: 0, True: 0}
+        self._counted: dict[tuple[bool, float], int] = {}
 
-    @cached_property
-    def warm(self) -> ca.Function:
-        names = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
-        ready = {
-            o: self.cold.get_function(n) for o, n in names.items() if self.cold.has_function(n)
-        }
-        return self._build(_WARM, ready)
+    def _variant(self, warm: bool, barrier: float) -> ca.Function:
+        """CasADi fixes Ipopt's options at construction. The variants share their derivatives."""
+        if (warm, barrier) not in self._variants:
+            names = {"grad_f": "nlp_grad_f", "jac_g": "nlp_jac_g", "hess_lag": "nlp_hess_l"}
+            ready = {
+                o: self.cold.get_function(n) for o, n in names.items() if self.cold.has_function(n)
+            }
+            options = at_barrier({**(_WARM if warm else {}), **self._options}, barrier, warm)
+            self._variants[warm, barrier] = self._build(options, ready)
+        return self._variants[warm, barrier]
 
     @cached_property
     def tracker(self) -> Tracker:
-        return Tracker(self.cold, self._options["tol"], self.timer.expired)
+        return Tracker(self.cold, self._options["tol"], lambda: self.timer.expired())
 
-    def by_ipopt(self, inputs: Arrays, warm: bool) -> tuple[str, Arrays, int]:
+    def by_ipopt(self, inputs: Arrays, warm: bool, barrier: float) -> tuple[str, Arrays, int]:
         """Ipopt's status, its outputs and its evaluations."""
         outputs = {name: np.zeros(len(inputs[f"{name}0"])) for name in ("x", "lam_x", "lam_g")}
-        buffer, call = bound(self.warm if warm else self.cold, inputs, outputs)
+        buffer, call = bound(self._variant(warm, barrier), inputs, outputs)
         call()
-        stats, before = buffer.stats(), self._counted[warm]
-        self._counted[warm] = stats.get("n_call_nlp_f", before)
-        return stats["return_status"], outputs, self._counted[warm] - before
+        stats, before = buffer.stats(), self._counted.get((warm, barrier), 0)
+        self._counted[warm, barrier] = stats.get("n_call_nlp_f", before)
+        return stats["return_status"], outputs, self._counted[warm, barrier] - before
 
     def _build(self, ipopt: Mapping[str, Any], extra: Mapping[str, Any]) -> ca.Function:
         options = {
-            "ipopt": {**_QUIET, **ipopt, **self._options},
+            "ipopt": {**_QUIET, **ipopt},
             "print_time": False,
             "show_eval_warnings": False,
             "calc_lam_p": False,
@@ -132,7 +112,8 @@ class _Compiled:
             "iteration_callback": self.timer,
             **extra,
         }
-        return ca.nlpsol("block", "ipopt", self._nlp, options)
+        with SYMBOLIC:
+            return ca.nlpsol("block", "ipopt", self._nlp, options)
 
 
 def require_valid(options: Mapping[str, Any]) -> None:
@@ -154,7 +135,10 @@ def require_valid(options: Mapping[str, Any]) -> None:
         )
 
 
-_compile = lru_cache(maxsize=256)(_Compiled)
+@lru_cache(maxsize=256)
+def _compile(recipe: _Recipe) -> _Compiled:
+    with SYMBOLIC:
+        return _Compiled(recipe)
 
 
 class EmbeddedSolver(BlockSolver):
@@ -173,59 +157,65 @@ class EmbeddedSolver(BlockSolver):
     def __reduce__(self) -> tuple[Any, ...]:
         return EmbeddedSolver, (self.subproblem, dict(self._options), self._tracking)
 
-    def attempt(self, guess: Guess, deadline: float | None) -> Outcome:
-        with _ctrl_c_deferred() as presses:
-            return self._attempt(guess, deadline, presses)
+    def on(self, subproblem: Subproblem) -> BlockSolver:
+        return EmbeddedSolver(subproblem, dict(self._options), self._tracking)
 
-    def _attempt(self, guess: Guess, deadline: float | None, presses: list[int]) -> Outcome:
-        problem, scaling, free = (
-            self.subproblem.problem,
-            self.subproblem.scaling,
-            self.subproblem.n_free,
-        )
+    def attempt(self, guess: Guess, deadline: float | None) -> Outcome:
+        with deferred_interrupt() as interrupts:
+
+            def expired() -> bool:
+                return bool(interrupts) or (deadline is not None and time.time() > deadline)
+
+            if guess.barrier and self._tracking:
+                return self._on_barrier_problem(guess, expired)
+            return self._compiled_solve(guess, expired)
+
+    def _on_barrier_problem(self, guess: Guess, expired: Callable[[], bool]) -> Outcome:
+        """Newton steps if they suffice; else Ipopt, and then steps to undo its own scaling."""
+        tol, evaluations = float(dict(self._options)["tol"]), 0
+        if guess.warm:
+            followed = self.barrier_problem.follow(guess, tol, expired)
+            if followed.verdict is Verdict.SOLVED:
+                return followed
+            evaluations = followed.evaluations
+        outcome = self._compiled_solve(guess, expired)
+        evaluations += outcome.evaluations
+        if outcome.verdict is Verdict.SOLVED:
+            polished = self.barrier_problem.follow(self.restart(outcome, guess), tol, expired)
+            evaluations += polished.evaluations
+            outcome = polished if polished.verdict is Verdict.SOLVED else outcome
+        return outcome._replace(evaluations=evaluations)
+
+    def _compiled_solve(self, guess: Guess, expired: Callable[[], bool]) -> Outcome:
+        problem, free = self.subproblem.problem, self.subproblem.n_free
         if self._compiled is None:
             self._compiled = _compile(_Recipe(problem.structure, free, self._options, problem))
-        self._compiled.timer.deadline, self._compiled.timer.presses = deadline or np.inf, presses
-        scale = scaling.variables[:free]
-        row_unit, bound_unit = scaling.rows / scaling.objective, scale / scaling.objective
-        data = problem.terms.data, problem.rows.data, [scaling.objective], scaling.rows, scale
+        self._compiled.timer.expired, scaling = expired, self.subproblem.free_scaling
+        row_unit, bound_unit = (s / scaling.objective for s in (scaling.rows, scaling.variables))
         inputs = {
-            "x0": guess.point[:free] * scale,
-            "p": np.concatenate([guess.point[free:], *data]),
-            "lbx": problem.lower[:free] * scale,
-            "ubx": problem.upper[:free] * scale,
-            "lbg": problem.row_lower * scaling.rows,
-            "ubg": problem.row_upper * scaling.rows,
+            "x0": scaling.scale_variables(guess.point[:free]),
+            "p": parameters(self.subproblem, guess.point),
+            "lbx": scaling.scale_variables(problem.lower[:free]),
+            "ubx": scaling.scale_variables(problem.upper[:free]),
+            "lbg": scaling.scale_rows(problem.row_lower),
+            "ubg": scaling.scale_rows(problem.row_upper),
             "lam_x0": guess.bound_multipliers / bound_unit,
             "lam_g0": guess.row_multipliers / row_unit,
         }
         status, outputs, tracked, evaluations = "Solve_Succeeded", None, 0, 0
-        if guess.warm and self._tracking:
+        if guess.warm and self._tracking and not guess.barrier:
             outputs, tracked = self._compiled.tracker.follow(inputs)
         if outputs is None:
-            status, outputs, evaluations = self._compiled.by_ipopt(inputs, guess.warm)
+            status, outputs, evaluations = self._compiled.by_ipopt(
+                inputs, guess.warm, guess.barrier
+            )
         return Outcome(
             _VERDICTS.get(status, Verdict.FAILED),
             status.replace("_", " ").lower(),
-            np.clip(outputs["x"] / scale, problem.lower[:free], problem.upper[:free]),
+            scaling.unscale_variables(outputs["x"]).clip(
+                problem.lower[:free], problem.upper[:free]
+            ),
             outputs["lam_g"] * row_unit,
             outputs["lam_x"] * bound_unit,
             tracked + evaluations,
         )
-
-
-@contextmanager
-def _ctrl_c_deferred() -> Iterator[list[int]]:
-    """Collects Ctrl-C and raises it afterwards. Inside CasADi it would become a SystemError."""
-    presses: list[int] = []
-    main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield presses
-        return
-    signal.signal(signal.SIGINT, lambda number, _: presses.append(number))
-    try:
-        yield presses
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    if presses:
-        raise KeyboardInterrupt

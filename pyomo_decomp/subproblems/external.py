@@ -1,36 +1,26 @@
 """Solves a subproblem's Pyomo submodel with any Pyomo solver."""
 
-import logging
-import os
-import shutil
 import subprocess
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError, PyomoException
-from pyomo.common.log import LoggingIntercept
 from pyomo.common.modeling import unique_component_name
-from pyomo.core.base.external import PythonCallbackFunction
+from pyomo.contrib.solver.common.results import legacy_termination_condition_map
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import TerminationCondition as Condition
 from pyomo.opt.solver import SystemCallSolver
 
-from pyomo_decomp.algebra.problem import Problem
-from pyomo_decomp.errors import ModelError, OptionError, suggestion
+from pyomo_decomp.subproblems.finding import is_contrib_solver, is_ipopt, own_options, quiet
+from pyomo_decomp.subproblems.ipopt_options import WARM_START, accepting_barrier, at_barrier
 from pyomo_decomp.subproblems.solver import BlockSolver
 from pyomo_decomp.subproblems.submodel import Submodel, build_submodel, set_point
 from pyomo_decomp.subproblems.subproblem import Guess, Outcome, Subproblem, Verdict
 
-_HOW_TO_GET_IPOPT = (
-    "No Ipopt executable is on PATH or in IDAES's bin folder. Get one with 'conda install -c "
-    "conda-forge ipopt', or with 'pip install idaes-pse' and 'idaes get-extensions'. Or leave "
-    "out solver= to use the embedded Ipopt."
-)
 _VERDICTS = {
     Condition.optimal: Verdict.SOLVED,
     Condition.locallyOptimal: Verdict.SOLVED,
@@ -39,51 +29,13 @@ _VERDICTS = {
     Condition.infeasible: Verdict.INFEASIBLE,
     Condition.unbounded: Verdict.UNBOUNDED,
 }
-
-
-def find_solver(solver: Any, problem: Problem) -> Any:
-    """A working Pyomo solver for a name, a path to an executable, or a solver object."""
-    for external in problem.calls:
-        if isinstance(external.component, PythonCallbackFunction):
-            raise ModelError(
-                f"ExternalFunction '{external.component.name}' is a Python callback, which an "
-                "external solver cannot call. Leave out solver= to use the embedded Ipopt."
-            )
-    if not isinstance(solver, str | os.PathLike):
-        if not callable(getattr(solver, "solve", None)):
-            raise OptionError(f"solver must be a name or a Pyomo solver object, not {solver!r}.")
-        if hasattr(solver, "available") and not solver.available(exception_flag=False):
-            raise OptionError(f"The solver object is not available. {_HOW_TO_GET_IPOPT}")
-        return solver
-    name = os.fspath(solver)
-    if name == "decomp":
-        raise OptionError("solver names the solver for the blocks, so it cannot be 'decomp'.")
-    with _quiet():
-        executable = _ipopt_path() if name == "ipopt" else name if os.sep in name else None
-        found = (
-            pyo.SolverFactory("ipopt", executable=executable)
-            if executable
-            else pyo.SolverFactory(name)
-        )
-        if found.available(exception_flag=False):
-            return found
-    if name == "ipopt":
-        raise OptionError(_HOW_TO_GET_IPOPT)
-    raise OptionError(
-        f"Solver '{name}' is not available.{suggestion(name, set(pyo.SolverFactory) - {name})} "
-        "Install it and put it on PATH, or leave out solver= to use the embedded Ipopt."
-    )
-
-
-def _ipopt_path() -> str | None:
-    windows = Path(os.environ.get("LOCALAPPDATA", "~")) / "idaes"
-    homes = os.environ.get("IDAES_DATA"), "~/.idaes", windows
-    folders = os.pathsep.join(str(Path(home).expanduser() / "bin") for home in homes if home)
-    return shutil.which("ipopt") or shutil.which("ipopt", path=folders)
-
-
-def _quiet() -> LoggingIntercept:
-    return LoggingIntercept(module="pyomo", level=logging.CRITICAL)
+_SOLVER_ERRORS = (
+    ApplicationError,
+    PyomoException,
+    RuntimeError,
+    ValueError,
+    subprocess.SubprocessError,
+)
 
 
 @contextmanager
@@ -97,7 +49,10 @@ def _staleness_kept() -> Iterator[None]:
 
 
 class ExternalSolver(BlockSolver):
-    """Builds the submodel once, and changes only its Params and start between solves."""
+    """Builds the scaled submodel once, and changes only its Params and start between solves.
+
+    An Ipopt is also given the last multipliers, and the barrier parameter to stop at.
+    """
 
     def __init__(self, subproblem: Subproblem, solver: Any, options: Mapping[str, Any]) -> None:
         super().__init__(subproblem)
@@ -107,50 +62,114 @@ class ExternalSolver(BlockSolver):
     def __reduce__(self) -> tuple[Any, ...]:
         return ExternalSolver, (self.subproblem, self._solver, self._options)
 
+    def on(self, subproblem: Subproblem) -> BlockSolver:
+        return ExternalSolver(subproblem, self._solver, self._options)
+
     def attempt(self, guess: Guess, deadline: float | None) -> Outcome:
-        subproblem, free = self.subproblem, self.subproblem.n_free
-        keywords: dict[str, Any] = {"options": dict(self._options)} if self._options else {}
-        if deadline is not None:
-            keywords["timelimit"] = max(deadline - time.time(), 0.01)
+        problem, scaling = self.subproblem.problem, self.subproblem.free_scaling
+        free = self.subproblem.n_free
+        warm = guess.warm and is_ipopt(self._solver) and np.isfinite(guess.row_multipliers).all()
+        seconds = None if deadline is None else max(deadline - time.time(), 0.01)
         with _staleness_kept():
-            model, columns, rows = self._loaded(guess)
-            verdict, detail = self._call(model, keywords)
+            model, columns, rows = self._loaded(guess, bool(warm))
+            verdict, detail = self._call(model, self._call_options(guess, bool(warm)), seconds)
         if verdict is not Verdict.SOLVED and deadline is not None and time.time() > deadline:
             verdict = Verdict.OUT_OF_TIME
-        x = np.array([column.value for column in columns[:free]], float)
+        x = scaling.unscale_variables(np.array([column.value for column in columns[:free]], float))
         duals = np.array([model.dual.get(row, np.nan) for row in rows], float)
-        bounds = subproblem.problem.lower[:free], subproblem.problem.upper[:free]
-        multipliers = -duals / subproblem.scaling.objective
-        return Outcome(verdict, detail, np.clip(x, *bounds), multipliers, np.zeros(free), 1)
+        bound_duals = np.zeros(free)
+        if is_ipopt(self._solver):
+            bound_duals += [
+                model.ipopt_zL_out.get(c, 0) + model.ipopt_zU_out.get(c, 0) for c in columns[:free]
+            ]
+        multipliers = scaling.unscale_multipliers(-duals), scaling.unscale_gradient(-bound_duals)
+        return Outcome(
+            verdict, detail, x.clip(problem.lower[:free], problem.upper[:free]), *multipliers, 1
+        )
 
-    def _loaded(self, guess: Guess) -> Submodel:
+    def _call_options(self, guess: Guess, warm: bool) -> dict[str, Any]:
+        if not is_ipopt(self._solver):
+            return dict(self._options)
+        given = {**own_options(self._solver), **self._options}
+        options = {**WARM_START, **given} if warm else given
+        return accepting_barrier(at_barrier(options, guess.barrier, warm))
+
+    def _loaded(self, guess: Guess, warm: bool) -> Submodel:
+        scaling, free = self.subproblem.free_scaling, self.subproblem.n_free
         if self._built is None:
-            self._built = build_submodel(self.subproblem, guess.point)
-            model = self._built.model
-            if (taken := model.component("dual")) is not None:
-                model.del_component(taken)
-                model.add_component(unique_component_name(model, "dual_"), taken)
-            model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-        set_point(self._built.columns, guess.point)
-        self._built.model.dual.clear()
+            self._built = build_submodel(self.subproblem, guess.point, scaled=True)
+            _add_suffixes(self._built.model, is_ipopt(self._solver))
+        model, columns, rows = self._built
+        point = np.concatenate([scaling.scale_variables(guess.point[:free]), guess.point[free:]])
+        set_point(columns, point)
+        for suffix in model.component_objects(pyo.Suffix):
+            suffix.clear()
+        if warm:
+            duals = -scaling.scale_multipliers(guess.row_multipliers)
+            bound_duals = -scaling.scale_gradient(guess.bound_multipliers)
+            model.dual.update(zip(rows, duals.tolist(), strict=True))
+            model.ipopt_zL_in.update(zip(columns, bound_duals.clip(min=0).tolist(), strict=False))
+            model.ipopt_zU_in.update(zip(columns, bound_duals.clip(max=0).tolist(), strict=False))
         return self._built
 
-    def _call(self, model: Any, keywords: dict[str, Any]) -> tuple[Verdict, str]:
+    def _call(
+        self, model: Any, options: dict[str, Any], seconds: float | None
+    ) -> tuple[Verdict, str]:
+        solve = (
+            self._by_contrib_solver if is_contrib_solver(self._solver) else self._by_legacy_solver
+        )
+        try:
+            with quiet():
+                condition = solve(model, options, seconds)
+        except _SOLVER_ERRORS as error:
+            return Verdict.FAILED, str(error).strip()
+        return _VERDICTS.get(condition, Verdict.FAILED), str(condition)
+
+    def _by_legacy_solver(self, model: Any, options: dict[str, Any], seconds: float | None) -> Any:
+        keywords: dict[str, Any] = {"options": options} if options else {}
+        if seconds is not None:
+            keywords["timelimit"] = seconds
         # A solver that runs an executable can load a failed solve, which shows what is violated.
         tolerant = isinstance(self._solver, SystemCallSolver)
-        try:
-            with _quiet():
-                results = self._solver.solve(model, load_solutions=tolerant, **keywords)
-                condition = results.solver.termination_condition
-                verdict = _VERDICTS.get(condition, Verdict.FAILED)
-                if verdict is Verdict.SOLVED and not tolerant:
-                    model.solutions.load_from(results)
-        except (
-            ApplicationError,
-            PyomoException,
-            RuntimeError,
-            ValueError,
-            subprocess.SubprocessError,
-        ) as error:
-            return Verdict.FAILED, str(error).strip()
-        return verdict, str(condition)
+        results = self._solver.solve(model, load_solutions=tolerant, **keywords)
+        condition = results.solver.termination_condition
+        if "SearchDirectionBecomesTooSmall" in str(getattr(results.solver, "message", "")).replace(
+            " ", ""
+        ):
+            # Solved as well as rounding allows, which Ipopt reports as if it had hit a limit.
+            condition = Condition.minStepLength
+        if _VERDICTS.get(condition) is Verdict.SOLVED and not tolerant:
+            model.solutions.load_from(results)
+        return condition
+
+    def _by_contrib_solver(self, model: Any, options: dict[str, Any], seconds: float | None) -> Any:
+        """Keywords of a call leave the solver's own `config` as it is."""
+        keywords: dict[str, Any] = {} if seconds is None else {"time_limit": seconds}
+        results = self._solver.solve(
+            model,
+            load_solutions=False,
+            raise_exception_on_nonoptimal_result=False,
+            solver_options={**own_options(self._solver), **options},
+            **keywords,
+        )
+        condition = legacy_termination_condition_map[results.termination_condition]
+        model.dual.clear()
+        if _VERDICTS.get(condition) is Verdict.SOLVED:
+            results.solution_loader.load_vars()
+            # Without duals, the final check estimates them.
+            with suppress(NotImplementedError, PyomoException):
+                model.dual.update(results.solution_loader.get_duals())
+        return condition
+
+
+def _add_suffixes(model: Any, for_ipopt: bool) -> None:
+    directions = {"dual": pyo.Suffix.IMPORT_EXPORT if for_ipopt else pyo.Suffix.IMPORT}
+    if for_ipopt:
+        directions |= dict.fromkeys(("ipopt_zL_in", "ipopt_zU_in"), pyo.Suffix.EXPORT)
+        directions |= dict.fromkeys(("ipopt_zL_out", "ipopt_zU_out"), pyo.Suffix.IMPORT)
+    for name, direction in directions.items():
+        # One of the user's components may have the name.
+        if (taken := model.component(name)) is not None:
+            model.del_component(taken)
+            model.add_component(unique_component_name(model, f"{name}_"), taken)
+        model.add_component(name, pyo.Suffix(direction=direction))

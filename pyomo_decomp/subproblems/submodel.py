@@ -35,8 +35,11 @@ class Submodel(NamedTuple):
     rows: list[Any]
 
 
-def build_submodel(subproblem: Subproblem, point: Floats) -> Submodel:
-    problem = subproblem.problem
+def build_submodel(subproblem: Subproblem, point: Floats, scaled: bool = False) -> Submodel:
+    """If `scaled`, its variables and rows are the scaled ones, as the embedded solver has them."""
+    problem, scaling = subproblem.problem, subproblem.free_scaling
+    scales = scaling.variables.tolist() if scaled else [1.0] * subproblem.n_free
+    row_scales = scaling.rows.tolist() if scaled else [1.0] * problem.n_rows
     addresses = subproblem.addresses or SubmodelAddresses(
         "several blocks",
         [(("x" if i < subproblem.n_free else "p", i),) for i in range(problem.n_variables)],
@@ -51,17 +54,21 @@ def build_submodel(subproblem: Subproblem, point: Floats) -> Submodel:
     places = _declare(model, list(zip([*addresses.columns, *addresses.rows], kinds, strict=True)))
 
     columns = [component[index] for component, index in places[: problem.n_variables]]
-    for i, column in enumerate(columns[:free]):
-        column.bounds = _bounds(problem.lower[i], problem.upper[i])
-    set_point(columns, point)
+    unscaled = list(columns)
+    for i, (column, scale) in enumerate(zip(columns, scales, strict=False)):
+        column.bounds = _bounds(scale * problem.lower[i], scale * problem.upper[i])
+        unscaled[i] = column if scale == 1 else column / scale
+    set_point(columns, np.concatenate([scales * point[:free], point[free:]]))
     rows = []
-    for i, body in enumerate(_expressions(problem.rows, columns)):
-        component, index = places[len(columns) + i]
-        lower, upper = _bounds(problem.row_lower[i], problem.row_upper[i])
+    for i, (row, scale) in enumerate(
+        zip(_expressions(problem.rows, unscaled), row_scales, strict=True)
+    ):
+        (component, index), body = places[len(columns) + i], scale * row
+        lower, upper = _bounds(scale * problem.row_lower[i], scale * problem.row_upper[i])
         component[index] = body == lower if lower == upper is not None else (lower, body, upper)
         rows.append(component[index])
 
-    total = sum(_expressions(problem.terms, columns))
+    total = sum(_expressions(problem.terms, unscaled))
     objective = pyo.Objective(expr=subproblem.scaling.objective * total)
     model.add_component(unique_component_name(model, "objective"), objective)
     return Submodel(model, columns, rows)

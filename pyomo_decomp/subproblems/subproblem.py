@@ -1,6 +1,6 @@
 """What a block solver is given, and what it gives back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any, NamedTuple
 
@@ -29,14 +29,54 @@ class Subproblem:
     scaling: Scaling
     addresses: SubmodelAddresses | None = None
 
+    @property
+    def free_scaling(self) -> Scaling:
+        return replace(self.scaling, variables=self.scaling.variables[: self.n_free])
+
 
 class Guess(NamedTuple):
-    """Values for every column, and multipliers from the last solve, if there was one."""
+    """Values for every column, and multipliers from the last solve, if there was one.
+
+    The solve ends at the barrier parameter `barrier`, which refers to the scaled objective.
+    """
 
     point: Floats
     row_multipliers: Floats
     bound_multipliers: Floats
     warm: bool
+    barrier: float = 0.0
+
+
+class Sensitivity(NamedTuple):
+    """How some columns of a solution, the links, answer a change of the objective.
+
+    Attributes
+    ----------
+    objective, barrier_term, magnitude
+        The optimal value, the barrier term in it per unit of its parameter, and the size of the
+        numbers that it sums.
+    inverse_hessian
+        For each link, its fall per unit of slope that is added to each link of its block.
+    drift
+        For each link, its derivative by the barrier parameter.
+    n_limits
+        The number of bounds and inequalities in the barrier term.
+    """
+
+    objective: float
+    barrier_term: float
+    magnitude: float
+    inverse_hessian: Floats
+    drift: Floats
+    n_limits: int
+
+
+class Effort(Enum):
+    """What a block solver does after a failure."""
+
+    BRIEF = "one cold start"
+    USUAL = "also perturbed starts"
+    UTMOST = "also elastic rows, or a trust region"
 
 
 class Verdict(Enum):
@@ -57,3 +97,4 @@ class Outcome(NamedTuple):
     bound_multipliers: Floats
     evaluations: int
     seconds: float = 0.0
+    sensitivity: Sensitivity | None = None

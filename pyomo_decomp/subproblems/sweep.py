@@ -12,7 +12,14 @@ from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.structure.incidence import colouring
 from pyomo_decomp.subproblems.formulation import Extract, Formulation, ModelNames
 from pyomo_decomp.subproblems.solver import BlockSolver
-from pyomo_decomp.subproblems.subproblem import Guess, Outcome, Subproblem, Verdict
+from pyomo_decomp.subproblems.subproblem import (
+    Effort,
+    Guess,
+    Outcome,
+    Sensitivity,
+    Subproblem,
+    Verdict,
+)
 from pyomo_decomp.workers.pool import Pool
 
 # Batches depend on the decomposition alone, so that any number of workers gives one answer.
@@ -64,6 +71,20 @@ class Search(NamedTuple):
     seed: int = 0
 
 
+class Request(NamedTuple):
+    """What to ask of block solves beyond the usual.
+
+    `rank` numbers the columns of each block whose sensitivity is wanted, and is -1 for the others.
+    """
+
+    barrier: float = 0.0
+    rank: Ints | None = None
+    effort: Effort | None = None
+
+
+_PLAIN = Request()
+
+
 class _Batch(NamedTuple):
     blocks: Ints
     extract: Extract
@@ -95,7 +116,9 @@ class Sweeper:
         resources: Resources,
         stages: Ints | None = None,
         search: Search = Search(),  # noqa: B008 - immutable
+        effort: Effort = Effort.USUAL,
     ) -> None:
+        self._effort = effort
         self._formulation, self._resources, self._search = formulation, resources, search
         sizes = np.diff(formulation.free.indptr)
         # Blocks can share a solver call only if that couples nothing.
@@ -129,20 +152,40 @@ class Sweeper:
         for stage in self.stages:
             self.solve(stage, point)
 
-    def solve(self, stage: list[_Batch], point: Point) -> None:
-        """Solve one stage and update `point`. A block that fails stops the solve, by name."""
-        solved = self._run(stage, point)
+    def solve(
+        self, stage: list[_Batch], point: Point, request: Request = _PLAIN
+    ) -> list[tuple[Ints, Sensitivity | None]]:
+        """Solve one stage and update `point`. A block that fails stops the solve, by name.
+
+        Returns the columns of each batch that `request` ranks, with their sensitivity.
+        """
+        solved, rank = self._run(stage, point, request), request.rank
         for batch, outcome in solved:
             columns, rows = batch.extract.columns[: len(outcome.x)], batch.extract.rows
             point.values[columns] = outcome.x
             point.row_multipliers[rows] = outcome.row_multipliers
             point.bound_multipliers[columns] = outcome.bound_multipliers
             point.solves[batch.blocks] += 1
+        if rank is None:
+            return []
+        return [(b.extract.columns[_links(b, rank)[0]], o.sensitivity) for b, o in solved]
 
-    def _run(self, stage: list[_Batch], point: Point) -> list[tuple[_Batch, Outcome]]:
-        pool = self._resources.pool
+    def may_retry(self, failure: Stop) -> bool:
+        """Whether `failure` is a block's, and not the time limit or the loss of the workers."""
+        return failure.status is not Status.time_limit and not self._resources.pool.failure
+
+    def _run(
+        self, stage: list[_Batch], point: Point, request: Request
+    ) -> list[tuple[_Batch, Outcome]]:
+        pool, (barrier, rank, effort) = self._resources.pool, request
         arguments = {
-            batch.resident: (_guess(batch, point), self._random_starts(batch, point), pool.deadline)
+            batch.resident: (
+                _guess(batch, point, barrier),
+                self._random_starts(batch, point),
+                pool.deadline,
+                effort or self._effort,
+                None if rank is None else _links(batch, rank),
+            )
             for batch in stage
         }
         solved = []
@@ -155,7 +198,7 @@ class Sweeper:
             elif len(batch.blocks) > 1:
                 # Halving finds the culprit, and often mends the failure.
                 halves = [self._batch(half) for half in np.array_split(batch.blocks, 2)]
-                solved += self._run(halves, point)
+                solved += self._run(halves, point, request)
             else:
                 raise self._failure(batch, outcome, point)
         return solved
@@ -216,11 +259,17 @@ class Sweeper:
         )
 
 
-def _guess(batch: _Batch, point: Point) -> Guess:
+def _links(batch: _Batch, rank: Ints) -> tuple[Ints, Ints]:
+    ranks = rank[batch.extract.columns[: batch.extract.subproblem.n_free]]
+    return np.flatnonzero(ranks >= 0), ranks[ranks >= 0]
+
+
+def _guess(batch: _Batch, point: Point, barrier: float) -> Guess:
     subproblem, columns, rows = batch.extract
     return Guess(
         point.values[columns],
         point.row_multipliers[rows],
         point.bound_multipliers[columns[: subproblem.n_free]],
         bool(point.solves[batch.blocks].all()),
+        barrier,
     )

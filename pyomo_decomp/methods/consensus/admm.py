@@ -36,7 +36,9 @@ class ADMM(ConsensusMethod):
         return Coordinator(iteration, Published(iteration, penalty, _fixed, _larger_residual, tol))
 
     def safeguarded_form(self, links: Links, tol: float) -> Coordinator:
-        return ALC(w=self._weight, starts=self.starts).safeguarded_form(links, tol)
+        return ALC(w=self._weight, starts=self.starts, curvature=self.curvature).safeguarded_form(
+            links, tol
+        )
 
     @property
     def _weight(self) -> float:

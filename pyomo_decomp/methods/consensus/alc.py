@@ -7,15 +7,16 @@ import scipy.sparse as sp
 
 from pyomo_decomp.algebra.arrays import Floats, largest, relation
 from pyomo_decomp.methods.consensus.balancing import Balancing
-from pyomo_decomp.methods.consensus.blocks import Blocks
 from pyomo_decomp.methods.consensus.coordinator import (
     Coordinator,
     Iteration,
     Published,
+    SolveStage,
     consistency_error,
 )
 from pyomo_decomp.methods.consensus.links import Consistency, Links, LinkTerms
 from pyomo_decomp.methods.consensus.run import ConsensusMethod
+from pyomo_decomp.methods.consensus.second_order import with_curvature
 from pyomo_decomp.methods.consensus.state import Variables
 from pyomo_decomp.structure.incidence import colouring
 
@@ -65,7 +66,14 @@ class ALC(ConsensusMethod):
 
     def safeguarded_form(self, links: Links, tol: float) -> Coordinator:
         iteration = self._iteration(links, tol)
-        return Coordinator(iteration, Balancing(iteration, 2 * self.w**2, self.starts, tol))
+        balancing = Balancing(iteration, 2 * self.w**2, self.starts, tol)
+        return Coordinator(
+            iteration, with_curvature(balancing) if self.uses_curvature else balancing
+        )
+
+    @property
+    def uses_curvature(self) -> bool:
+        return self.curvature and self.form == "centralised" and self.inner == "admom"
 
     def _iteration(self, links: Links, tol: float) -> Iteration:
         form = Centralised if self.form == "centralised" else _Distributed
@@ -103,8 +111,11 @@ class Centralised(_MethodOfMultipliers):
     def link_terms(self, now: Variables) -> LinkTerms:
         return LinkTerms(now.multipliers, now.values, now.penalty)
 
-    def sweep(self, now: Variables, blocks: Blocks) -> Floats:
-        previous, copies = now.values, blocks.solve(self.link_terms(now))
+    def adopt(self, now: Variables, targets: Floats, multipliers: Floats) -> None:
+        now.values, now.multipliers = targets, multipliers
+
+    def sweep(self, now: Variables, solve: SolveStage) -> Floats:
+        previous, copies = now.values, solve(self.link_terms(now), 0)
         now.values = self.links.project(copies + now.multipliers / now.penalty, now.penalty)
         self.close_inner_loop(now, now.values - previous, copies - now.values)
         return copies - now.values
@@ -134,10 +145,10 @@ class _Distributed(_MethodOfMultipliers):
         target = rows.entries(now.values) - self._gap(now)[rows.row]
         return rows.link_terms(now.multipliers, target, now.penalty)
 
-    def sweep(self, now: Variables, blocks: Blocks) -> Floats:
+    def sweep(self, now: Variables, solve: SolveStage) -> Floats:
         previous = now.values
         for stage in range(self._link_stage.max(initial=0) + 1):
-            copies = blocks.solve(self.link_terms(now), stage)
+            copies = solve(self.link_terms(now), stage)
             now.values = np.where(self._link_stage == stage, copies, now.values)
         gap = self._gap(now)
         self.close_inner_loop(now, now.values - previous, gap)

@@ -88,12 +88,17 @@ class Balancing(Control):
         _assign(state, anderson.advance(start, image, metric, memory.step_limit))
 
     def recover(self, state: State, before: Variables, failure: Stop) -> None:
-        if not could_be_too_soft(failure) or state.stiffenings >= MAX_STIFFENINGS:
+        """A stronger penalty makes a block convex. A weaker one lets it seek feasibility."""
+        too_soft = could_be_too_soft(failure)
+        if state.stiffenings >= (MAX_STIFFENINGS if too_soft else 1):
             raise failure
         if state.balancing.anderson.extrapolated:
             _assign(state, state.balancing.anderson.retreat())
             return
-        state.values, state.penalty = before.values, STIFFENING * before.penalty
+        state.values, state.penalty = (
+            before.values,
+            before.penalty * (STIFFENING if too_soft else STIFFENING**-2),
+        )
         state.balancing = BalancingState.initial(self.iteration.penalty_by_quantity(state.penalty))
         state.stiffenings += 1
 

@@ -1,27 +1,103 @@
 """What the coordinator asks of the blocks, and how those of a whole model answer."""
 
-from typing import Protocol
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
-from pyomo_decomp.algebra.arrays import Floats
+import numpy as np
+
+from pyomo_decomp.algebra.arrays import Floats, Ints
 from pyomo_decomp.methods.consensus.copies import Copies
-from pyomo_decomp.methods.consensus.links import LinkTerms
-from pyomo_decomp.subproblems.sweep import Point, Sweeper
+from pyomo_decomp.methods.consensus.links import Links, LinkTerms
+from pyomo_decomp.status import Stop
+from pyomo_decomp.subproblems.subproblem import Effort, Sensitivity
+from pyomo_decomp.subproblems.sweep import Point, Request, Sweeper
+
+
+class Response(NamedTuple):
+    """Every link's latest value, and their sensitivity if it was asked for and all blocks have one.
+
+    Its `inverse_hessian` holds the entries of `Links.pairs`.
+    """
+
+    values: Floats
+    sensitivity: Sensitivity | None = None
 
 
 class Blocks(Protocol):
-    """Only vectors with an entry for each link pass through here."""
+    """Only numbers for each link, or for each pair of one block's links, pass through here."""
 
-    def solve(self, terms: LinkTerms, stage: int = 0) -> Floats:
-        """Solve one stage's blocks with `terms` added, and return every link's latest value."""
+    def solve(self, terms: LinkTerms, stage: int = 0) -> Response:
+        """Solve one stage's blocks with `terms` added."""
+
+    def solve_smoothed(self, terms: LinkTerms, barrier: float, trial: bool) -> Response:
+        """Solve all blocks at a barrier parameter, if their solver can, with sensitivities.
+
+        A `trial` step can be taken back, so a block need not try hard before it fails.
+        """
+
+    def may_retry(self, failure: Stop) -> bool:
+        """Whether `failure` is a block's, and not the time limit or the loss of the workers."""
+
+    def keep(self) -> None:
+        """Remember the latest solutions."""
+
+    def revert(self) -> None:
+        """Start the next solves from the solutions that were kept."""
+
+
+def gathered(links: Links, parts: Iterable[tuple[Ints, Sensitivity | None]]) -> Sensitivity | None:
+    """The sensitivity of all links, from that of the links of each group of blocks."""
+    starts = links.pairs.indptr
+    entries, drift, totals = np.zeros(starts[-1]), np.zeros(len(links)), np.zeros(4)
+    for chosen, part in parts:
+        if part is None:
+            return None
+        rank = np.arange(part.inverse_hessian.shape[1])
+        places = starts[chosen, None] + rank
+        inside = places < starts[chosen + 1, None]
+        entries[places[inside]], drift[chosen] = part.inverse_hessian[inside], part.drift
+        totals += part.objective, part.barrier_term, part.magnitude, part.n_limits
+    return Sensitivity(totals[0], totals[1], totals[2], entries, drift, int(totals[3]))
+
+
+@dataclass
+class Solutions(Point):
+    """The blocks' latest solutions, and a copy of those that were kept, end to end."""
+
+    kept: Floats = field(default_factory=lambda: np.zeros(0))
 
 
 class ModelBlocks:
-    """The blocks of a model that is held in this process. `point` has their last solutions."""
+    """The blocks of a model that is held in this process."""
 
-    def __init__(self, copies: Copies, sweeper: Sweeper, point: Point) -> None:
+    def __init__(self, copies: Copies, sweeper: Sweeper, point: Solutions) -> None:
         self._copies, self._sweeper, self._point = copies, sweeper, point
+        self._link, self._rank = np.full((2, len(point.values)), -1)
+        self._link[copies.columns] = np.arange(len(copies.links))
+        self._rank[copies.columns] = copies.links.rank
 
-    def solve(self, terms: LinkTerms, stage: int = 0) -> Floats:
+    def solve(self, terms: LinkTerms, stage: int = 0) -> Response:
         self._copies.prescribe(self._point.values, terms)
         self._sweeper.solve(self._sweeper.stages[stage], self._point)
-        return self._point.values[self._copies.columns]
+        return Response(self._point.values[self._copies.columns])
+
+    def solve_smoothed(self, terms: LinkTerms, barrier: float, trial: bool) -> Response:
+        copies, point = self._copies, self._point
+        copies.prescribe(point.values, terms)
+        request = Request(barrier, self._rank, Effort.BRIEF if trial else None)
+        parts = self._sweeper.solve(self._sweeper.stages[0], point, request)
+        sensitivity = gathered(copies.links, ((self._link[c], part) for c, part in parts))
+        return Response(point.values[copies.columns], sensitivity)
+
+    def may_retry(self, failure: Stop) -> bool:
+        return self._sweeper.may_retry(failure)
+
+    def keep(self) -> None:
+        point = self._point
+        point.kept = np.concatenate([point.values, point.bound_multipliers, point.row_multipliers])
+
+    def revert(self) -> None:
+        point, n = self._point, len(self._point.values)
+        parts = np.split(point.kept.copy(), [n, 2 * n])
+        point.values, point.bound_multipliers, point.row_multipliers = parts

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ from pyomo_decomp.methods.consensus.blocks import Blocks
 from pyomo_decomp.methods.consensus.links import Links, LinkTerms
 from pyomo_decomp.methods.consensus.state import State, Variables
 from pyomo_decomp.status import Stop
+
+# Solves one stage's blocks with these terms added, and gives every link's latest value.
+SolveStage = Callable[[LinkTerms, int], Floats]
 
 
 class Residuals(NamedTuple):
@@ -44,8 +48,12 @@ class Iteration(ABC):
     def link_terms(self, now: Variables) -> LinkTerms: ...
 
     @abstractmethod
-    def sweep(self, now: Variables, blocks: Blocks) -> Floats:
+    def sweep(self, now: Variables, solve: SolveStage) -> Floats:
         """Solve each block, replace the values and multipliers, and return the inconsistencies."""
+
+    def adopt(self, now: Variables, targets: Floats, multipliers: Floats) -> None:
+        """Set the values and multipliers that give the links these targets and multipliers."""
+        raise NotImplementedError
 
     def penalty_by_quantity(self, penalty: Floats) -> Floats:
         return max_by(self.multiplier_quantity, penalty, len(self.links.size))
@@ -66,6 +74,13 @@ class Control(ABC):
 
     @abstractmethod
     def first_penalties(self) -> Floats: ...
+
+    def prepare(self, state: State) -> None:
+        """Complete the first state."""
+        return
+
+    def solve(self, state: State, blocks: Blocks, terms: LinkTerms, stage: int) -> Floats:
+        return blocks.solve(terms, stage).values
 
     @abstractmethod
     def advance(self, state: State, before: Variables, gap: Floats, dual: float) -> None:
@@ -117,11 +132,13 @@ class Coordinator:
         """`point` is the dataclass in which the blocks keep what a checkpoint must save."""
         values, multipliers = self.iteration.first()
         penalty = self.control.first_penalties()
-        return State.initial(
+        state = State.initial(
             Variables(values, multipliers, penalty),
             point,
             self.iteration.penalty_by_quantity(penalty),
         )
+        self.control.prepare(state)
+        return state
 
     def rounds(self, state: State, blocks: Blocks) -> Generator[Residuals, None, str]:
         iteration, control = self.iteration, self.control
@@ -130,8 +147,10 @@ class Coordinator:
         while not state.finished:
             before = Variables(state.values, state.multipliers, state.penalty)
             try:
-                gap = iteration.sweep(state, blocks)
+                gap = iteration.sweep(state, partial(control.solve, state, blocks))
             except Stop as failure:
+                if not blocks.may_retry(failure):
+                    raise
                 control.recover(state, before, failure)
                 primal = dual = np.inf
             else:
@@ -142,7 +161,7 @@ class Coordinator:
 
     def _uncoupled(self, state: State, blocks: Blocks) -> Generator[Residuals, None, str]:
         while not state.finished:
-            self.iteration.sweep(state, blocks)
+            blocks.solve(self.iteration.link_terms(state))
             state.uncoupled_rounds += 1
             state.finished = state.uncoupled_rounds >= self.control.uncoupled_rounds
             yield Residuals(0.0, 0.0, 0.0)

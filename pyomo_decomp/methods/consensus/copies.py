@@ -11,6 +11,7 @@ from pyomo_decomp.algebra.shapes import traced
 from pyomo_decomp.methods.base import Setting
 from pyomo_decomp.methods.consensus.links import Links, LinkTerms
 from pyomo_decomp.subproblems.formulation import Formulation, Label
+from pyomo_decomp.subproblems.start import count_equations, is_initialised
 from pyomo_decomp.subproblems.sweep import Point
 
 
@@ -19,9 +20,13 @@ def _link_term(copy: Floats, multiplier: Floats, target: Floats, penalty: Floats
 
 
 class Copies:
-    """The formulation with copies. `columns` are those of its `links`, shared variables first."""
+    """The formulation with copies. `columns` are those of its `links`, shared variables first.
 
-    def __init__(self, setting: Setting) -> None:
+    With `slack_in_block`, the first block in each coupling inequality takes up its slack, so that
+    the shares have a fixed sum.
+    """
+
+    def __init__(self, setting: Setting, slack_in_block: bool = False) -> None:
         problem, partition = setting.problem, setting.partition
         self._setting = setting
         self._variable = partition.copies.indices
@@ -44,6 +49,8 @@ class Copies:
         self.columns = np.concatenate([shared, shares])
         self._coupling_rows = np.unique(piece_row)
         self.links = self._links(subjects, np.concatenate([copy_block[shared], piece_block]))
+        if slack_in_block:
+            self._move_slacks()
         self._parameters = [formulation.columns(name, subjects) for name in LinkTerms._fields]
         formulation.add_terms(traced(_link_term), self.columns, *self._parameters)
 
@@ -118,8 +125,26 @@ class Copies:
             upper,
             np.concatenate(sizes),
             setting.objective_size,
+            setting.scaling.objective,
             len(setting.partition),
+            is_initialised(*count_equations(problem, setting.scaling, setting.start)),
         )
+
+    def _move_slacks(self) -> None:
+        links, problem = self.links, self.formulation.problem
+        ranged = np.flatnonzero(links.lower < links.upper)
+        total = np.where(
+            np.isfinite(links.upper), links.upper, np.nan_to_num(links.lower, neginf=0)
+        )
+        link = np.unique(links.quantity, return_index=True)[1][ranged]
+        piece = self._pieces[link - (len(links) - len(self._pieces))]
+        lower, upper = problem.row_lower.copy(), problem.row_upper.copy()
+        lower[piece], upper[piece] = (links.lower - total)[ranged], (links.upper - total)[ranged]
+        self.formulation.problem = replace(problem, row_lower=lower, row_upper=upper)
+        totals, start = links.by_quantity(links.start), links.start.copy()
+        start[link] += (total - totals.clip(links.lower, links.upper))[ranged]
+        self.formulation.start[self.columns] = start
+        self.links = replace(links, lower=total, upper=total, start=start)
 
     def _known_multipliers(self, quantity: Ints, is_sum: Mask) -> Floats:
         """The link multipliers that the setting's row multipliers imply; zero without those."""

@@ -6,15 +6,16 @@ import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats, Ints, largest
 from pyomo_decomp.methods.consensus.balancing import Balancing
-from pyomo_decomp.methods.consensus.blocks import Blocks
 from pyomo_decomp.methods.consensus.coordinator import (
     Coordinator,
     Iteration,
     Published,
+    SolveStage,
     consistency_error,
 )
 from pyomo_decomp.methods.consensus.links import Consistency, Links, LinkTerms
 from pyomo_decomp.methods.consensus.run import ConsensusMethod
+from pyomo_decomp.methods.consensus.second_order import with_curvature
 from pyomo_decomp.methods.consensus.state import Variables
 
 
@@ -57,7 +58,8 @@ class DualADMM(ConsensusMethod):
         rows = Consistency(links)
         present = np.bincount(rows.row, minlength=len(rows))
         iteration = _DualIteration(links, rows, present, links.start, 1.0)
-        return Coordinator(iteration, Balancing(iteration, 1 / self.rho, self.starts, tol))
+        balancing = Balancing(iteration, 1 / self.rho, self.starts, tol)
+        return Coordinator(iteration, with_curvature(balancing) if self.curvature else balancing)
 
     def _scheduled(self, penalty: Floats, gap: Floats, previous: Floats) -> Floats:
         return penalty / self.beta
@@ -81,17 +83,23 @@ class _DualIteration(Iteration):
         self._disagreement = 0.0
 
     def first(self) -> tuple[Floats, Floats]:
-        rows, entries = self._rows, self._rows.entries(self._start)
+        return self._in_rows(self._start, self.links.multipliers)
+
+    def adopt(self, now: Variables, targets: Floats, multipliers: Floats) -> None:
+        now.values, now.multipliers = self._in_rows(targets, multipliers)
+
+    def _in_rows(self, targets: Floats, multipliers: Floats) -> tuple[Floats, Floats]:
+        rows, entries = self._rows, self._rows.entries(targets)
         values = np.concatenate([entries, -rows.clip(rows.by_row(entries))])
-        return values, rows.multipliers_for(self.links.multipliers)
+        return values, rows.multipliers_for(multipliers)
 
     def link_terms(self, now: Variables) -> LinkTerms:
         rows = self._rows
         return rows.link_terms(now.multipliers, now.values[: len(rows.row)], now.penalty)
 
-    def sweep(self, now: Variables, blocks: Blocks) -> Floats:
+    def sweep(self, now: Variables, solve: SolveStage) -> Floats:
         rows, v, penalty = self._rows, now.multipliers, now.penalty
-        entries = rows.entries(blocks.solve(self.link_terms(now)))  # (25)
+        entries = rows.entries(solve(self.link_terms(now), 0))  # (25)
         slack = rows.clip(v / penalty - now.values[len(entries) :])
         selected = np.concatenate([entries, -slack])
         z_minus_v = penalty[self._row] * (selected - now.values)  # (26)

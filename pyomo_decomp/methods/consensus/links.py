@@ -10,8 +10,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, max_by, sum_by
+from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, max_by, members, sum_by
 
 
 class LinkTerms(NamedTuple):
@@ -34,8 +35,10 @@ class Links:
         For each quantity: whether it is a coupling row, and then the range of its shares' sum.
     size
         For each quantity, a typical magnitude of its links.
-    objective_size
-        A typical change of the objective.
+    objective_size, objective_scale
+        A typical change of the objective, and the factor by which block solvers multiply it.
+    initialised
+        Whether the start solves nearly all of the model's equations.
     """
 
     quantity: Ints
@@ -47,7 +50,9 @@ class Links:
     upper: Floats
     size: Floats
     objective_size: float
+    objective_scale: float
     n_blocks: int
+    initialised: bool
 
     def __len__(self) -> int:
         return len(self.quantity)
@@ -56,6 +61,19 @@ class Links:
     def count(self) -> Ints:
         """The number of links of each quantity."""
         return np.bincount(self.quantity, minlength=len(self.size))
+
+    @cached_property
+    def pairs(self) -> sp.csr_array:
+        """Marks each pair of links that belong to one block."""
+        by_block = members(self.block, self.n_blocks)
+        return by_block[self.block]
+
+    @cached_property
+    def rank(self) -> Ints:
+        """Each link's number among those of its block."""
+        order, rank = np.argsort(self.block, kind="stable"), np.zeros(len(self), int)
+        rank[order] = np.arange(len(self)) - np.searchsorted(self.block[order], self.block[order])
+        return rank
 
     def by_quantity(self, by_link: Floats) -> Floats:
         return sum_by(self.quantity, by_link, len(self.size))

@@ -3,18 +3,34 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 
+from pyomo_decomp.errors import OptionError
 from pyomo_decomp.methods.base import Iterate, Rounds, Run, SearchingMethod, Setting
-from pyomo_decomp.methods.consensus.blocks import ModelBlocks
+from pyomo_decomp.methods.consensus.blocks import ModelBlocks, Solutions
 from pyomo_decomp.methods.consensus.coordinator import Coordinator
 from pyomo_decomp.methods.consensus.copies import Copies
 from pyomo_decomp.methods.consensus.links import Links
 from pyomo_decomp.methods.consensus.state import State
-from pyomo_decomp.subproblems.sweep import Point, Resources, Search, Sweeper
+from pyomo_decomp.subproblems.subproblem import Effort
+from pyomo_decomp.subproblems.sweep import Resources, Search, Sweeper
 
 
 @dataclass(frozen=True, kw_only=True)
 class ConsensusMethod(SearchingMethod):
-    """A method that coordinates the blocks' copies of what they share."""
+    """A method that coordinates the blocks' copies of what they share.
+
+    Parameters
+    ----------
+    curvature
+        Whether the safeguarded form takes second-order steps in the targets and multipliers. If
+        not, it takes the paper's first-order steps, with Anderson acceleration.
+    """
+
+    curvature: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.curvature, bool):
+            raise OptionError(f"curvature must be True or False, not {self.curvature!r}.")
 
     @abstractmethod
     def published_form(self, links: Links, tol: float) -> Coordinator: ...
@@ -22,24 +38,35 @@ class ConsensusMethod(SearchingMethod):
     @abstractmethod
     def safeguarded_form(self, links: Links, tol: float) -> Coordinator: ...
 
+    @property
+    def uses_curvature(self) -> bool:
+        return self.curvature
+
     def begin(self, setting: Setting) -> Run:
-        form = self.safeguarded_form if self.safeguarded else self.published_form
-        copies = Copies(setting)
-        return ConsensusRun(form(copies.links, setting.tol), copies, self.search)
+        if self.safeguarded:
+            copies = Copies(setting, slack_in_block=self.uses_curvature)
+            coordinator, effort = self.safeguarded_form(copies.links, setting.tol), Effort.UTMOST
+        else:
+            copies = Copies(setting)
+            coordinator, effort = self.published_form(copies.links, setting.tol), Effort.USUAL
+        return ConsensusRun(coordinator, copies, self.search, effort)
 
 
 class ConsensusRun(Run):
     state: State
 
-    def __init__(self, coordinator: Coordinator, copies: Copies, search: Search) -> None:
+    def __init__(
+        self, coordinator: Coordinator, copies: Copies, search: Search, effort: Effort
+    ) -> None:
+        self._effort = effort
         self._coordinator, self._copies, self._search = coordinator, copies, search
         self.formulation = copies.formulation
-        self.state = coordinator.initial_state(Point.initial(self.formulation))
+        self.state = coordinator.initial_state(Solutions.initial(self.formulation))
         copies.prescribe(self.formulation.start, coordinator.iteration.link_terms(self.state))
 
     def rounds(self, resources: Resources) -> Rounds:
         copies, point, stages = self._copies, self.state.point, self._coordinator.iteration.stages
-        sweeper = Sweeper(self.formulation, resources, stages, self._search)
+        sweeper = Sweeper(self.formulation, resources, stages, self._search, self._effort)
         rounds = self._coordinator.rounds(self.state, ModelBlocks(copies, sweeper, point))
         while True:
             try:

@@ -1,24 +1,41 @@
 """When the inner loop of the penalty family ends, and what happens between its sweeps."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, entry_rows, largest, max_by
+from pyomo_decomp.algebra.arrays import Floats, Ints, entry_rows, largest, max_by
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.methods.base import Setting
+from pyomo_decomp.methods.penalty.state import Relaxed
 from pyomo_decomp.methods.sdm.search import accelerated
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.subproblems.sweep import MAX_STIFFENINGS, STIFFENING, could_be_too_soft
-
-if TYPE_CHECKING:
-    from pyomo_decomp.methods.penalty.run import RelaxationRun
 
 # A violation that this many outer steps do not reduce is taken for infeasibility.
 _FUTILE_STEPS = 12
 # An inner loop that multiplies the scaled violation by this much has too weak a penalty.
 _BLOW_UP = 1e3
+
+
+class Relaxation(Protocol):
+    """What an inner loop needs of a run."""
+
+    setting: Setting
+    problem: Problem
+    state: Relaxed
+    relaxed: Ints
+    weight: Floats
+    smooth: bool
+    exact_multipliers: bool
+    max_inner_sweeps: int
+
+    def settle(self, x: Floats) -> tuple[Floats, float]: ...
+
+    def inner_tolerance(self) -> float: ...
+
+    def scaled_violation(self, values: Floats) -> float: ...
 
 
 class InnerLoop(ABC):
@@ -28,23 +45,23 @@ class InnerLoop(ABC):
         """The sizes by which the objective and each row are divided."""
         return 1.0, np.ones(problem.n_rows)
 
-    def after_sweep(self, run: "RelaxationRun", before: Floats, x: Floats) -> None:
+    def after_sweep(self, run: Relaxation, before: Floats, x: Floats) -> None:
         """May move `x`, the result of a sweep from `before`."""
         return
 
     @abstractmethod
-    def minimised(self, run: "RelaxationRun", x: Floats, estimate: Floats, slope: Floats) -> bool:
+    def minimised(self, run: Relaxation, x: Floats, estimate: Floats, slope: Floats) -> bool:
         """Whether the merit's projected gradient `slope` is small enough for an outer step."""
 
-    def exhausted(self, run: "RelaxationRun") -> bool:
+    def exhausted(self, run: Relaxation) -> bool:
         """Whether to take the outer step although the merit is not minimised."""
         return False
 
-    def recover(self, run: "RelaxationRun", x: Floats, failure: Stop) -> None:
+    def recover(self, run: Relaxation, x: Floats, failure: Stop) -> None:
         """Prepare another sweep after a block has failed, or give up by raising."""
         raise failure
 
-    def after_minimum(self, run: "RelaxationRun", values: Floats) -> None:
+    def after_minimum(self, run: Relaxation, values: Floats) -> None:
         """May stop the solve, on the rows' `values` at a minimiser."""
         return
 
@@ -52,7 +69,7 @@ class InnerLoop(ABC):
 class ToTolerance(InnerLoop):
     """Liu and Tseng (2001), equation (9)."""
 
-    def minimised(self, run: "RelaxationRun", x: Floats, estimate: Floats, slope: Floats) -> bool:
+    def minimised(self, run: Relaxation, x: Floats, estimate: Floats, slope: Floats) -> bool:
         return float(np.linalg.norm(slope)) <= run.inner_tolerance()
 
 
@@ -66,7 +83,7 @@ class Inexact(InnerLoop):
         change = max_by(entry_rows(jacobian), changes, problem.n_rows)
         return setting.objective_size, np.where(change > 0, change, 1.0)
 
-    def after_sweep(self, run: "RelaxationRun", before: Floats, x: Floats) -> None:
+    def after_sweep(self, run: Relaxation, before: Floats, x: Floats) -> None:
         x[:] = accelerated(run.state.anderson, before, x.copy(), run.setting.sizes, run.settle)
         if self._may_stiffen(run):
             was, now = (
@@ -75,17 +92,17 @@ class Inexact(InnerLoop):
             if not now <= _BLOW_UP * (1 + was):
                 raise Stop(Status.diverged, "The penalised objective is unbounded.")
 
-    def minimised(self, run: "RelaxationRun", x: Floats, estimate: Floats, slope: Floats) -> bool:
+    def minimised(self, run: Relaxation, x: Floats, estimate: Floats, slope: Floats) -> bool:
         if not len(run.relaxed):
             return False
         change = run.problem.rows.gradient(x, run.weight * (estimate - run.state.multipliers))
         sizes, enough = run.setting.sizes, 0.1 if run.exact_multipliers else 1e-7
         return largest(slope * sizes) <= enough * largest(change * sizes)
 
-    def exhausted(self, run: "RelaxationRun") -> bool:
+    def exhausted(self, run: Relaxation) -> bool:
         return len(run.relaxed) > 0 and run.state.sweeps >= run.max_inner_sweeps
 
-    def recover(self, run: "RelaxationRun", x: Floats, failure: Stop) -> None:
+    def recover(self, run: Relaxation, x: Floats, failure: Stop) -> None:
         state = run.state
         if not (self._may_stiffen(run) and could_be_too_soft(failure)):
             raise failure
@@ -93,7 +110,7 @@ class Inexact(InnerLoop):
         state.stiffenings += 1
         state.anderson.forget()
 
-    def after_minimum(self, run: "RelaxationRun", values: Floats) -> None:
+    def after_minimum(self, run: Relaxation, values: Floats) -> None:
         state, violation = run.state, run.scaled_violation(values)
         if violation < 0.9 * state.reference_violation or violation < 10 * run.setting.tol:
             state.reference_violation, state.futile_steps = violation, 0
@@ -102,5 +119,5 @@ class Inexact(InnerLoop):
         if state.futile_steps > _FUTILE_STEPS and run.smooth:
             raise Stop(Status.infeasible, "The violation does not fall, however large the penalty.")
 
-    def _may_stiffen(self, run: "RelaxationRun") -> bool:
+    def _may_stiffen(self, run: Relaxation) -> bool:
         return len(run.relaxed) > 0 and run.state.stiffenings < MAX_STIFFENINGS

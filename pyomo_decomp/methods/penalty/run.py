@@ -8,15 +8,15 @@ penalty. A method supplies the penalty and its update.
 import time
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
-from pyomo_decomp.algebra.anderson import Anderson
 from pyomo_decomp.algebra.arrays import Floats, Ints, largest
 from pyomo_decomp.methods.base import Iterate, Rounds, Run, SearchingMethod, Setting
 from pyomo_decomp.methods.penalty.implicit import StateSystem, implicit_blocks
 from pyomo_decomp.methods.penalty.inner_loop import InnerLoop
+from pyomo_decomp.methods.penalty.state import Relaxed
 from pyomo_decomp.methods.sdm.colour import colours, projected, spent
 from pyomo_decomp.methods.sdm.newton import NewtonDescent
 from pyomo_decomp.methods.sdm.search import first_probe, line_searches
@@ -32,24 +32,6 @@ from pyomo_decomp.subproblems.sweep import (
 _SEARCH_SWEEPS = 3
 # A sweep that moves no variable by more than this part of its size has only rounded.
 _NO_MOVE = 1e-12
-
-
-@dataclass
-class Relaxed:
-    point: Point
-    multipliers: Floats
-    r: float
-    probe: Floats
-    anchor: Floats
-    sweeps: int = 0
-    violation: float = np.inf
-    reference_violation: float = field(default=np.inf, metadata={"stored_as": "mark_violation"})
-    futile_steps: int = 0
-    exhausted: bool = False
-    stiffenings: int = 0
-    minimiser: Floats = field(default_factory=lambda: np.zeros(0))
-    verdict: str = ""
-    anderson: Anderson = field(default_factory=lambda: Anderson(20))
 
 
 class RelaxationRun(Run):
