@@ -2,6 +2,7 @@ import os
 import signal
 import time
 
+import dask
 import pytest
 from distributed import Client, LocalCluster
 
@@ -75,7 +76,11 @@ def test_other_methods_on_parts(method, client, tmp_path):
 
 
 def test_the_clients_plain_executor(client, tmp_path):
-    assert os.getpid() not in check_case("two stages", tmp_path, executor=client.get_executor())
+    """It chooses the worker, and favours one. Its tasks are slow, so this makes no round."""
+    result = counted(TARGETS, tmp_path).solve(executor=client.get_executor(), max_rounds=0)
+    counts, builders = builds(tmp_path)
+    assert (result.status, set(counts.values())) == ("round_limit", {1})
+    assert builders <= set(client.run(os.getpid).values())
 
 
 def test_a_users_module_travels(client, tmp_path):
@@ -97,6 +102,15 @@ def test_a_lost_client(entry, method, client):
     finally:
         with Client(client.cluster) as other:  # the lost one could not say that its solve is over
             other.run(forget_all)
+
+
+def test_a_lost_scheduler():
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "2s"}),
+        LocalCluster(n_workers=1, processes=False, **LOOPBACK) as small,
+        Client(small, timeout=2) as client,
+    ):
+        check_loss("solve_parts", "newton", client, lambda: small.sync(small.scheduler.close))
 
 
 def test_a_closed_client_is_refused(client):
