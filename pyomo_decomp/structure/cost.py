@@ -18,11 +18,13 @@ _ROUNDS = 30
 _PER_BATCH = 2e-3
 _PER_NODE = 3.5e-7
 _PER_ENTRY = 5e-8
-_PER_NODE_AND_COLUMN = 2e-8
+_PER_NODE_AND_COLUMN = 1.2e-8
 _PER_SCHUR_ENTRY = 1e-8
 _PER_SCHUR_FLOP = 4e-10
-# So few border columns are solved for on the whole of a block's factor.
-_FULL_COLUMNS = 4
+# The first few border columns are solved for on the whole of a block's factor, which costs more.
+_FULL_COLUMNS, _PER_NODE_AND_FULL_COLUMN = 4, 2e-8
+# Beyond this size a block's factor fills in and outgrows the cache, so that its time is quadratic.
+_LARGE_BLOCK = 200_000
 
 # A block solve has a fixed cost, of about this many variables and rows.
 _BLOCK_OVERHEAD = 1000
@@ -39,15 +41,13 @@ class Prediction(NamedTuple):
 def predict(incidence: Incidence, partition: Partition) -> Prediction:
     """Batches evaluate, factor and condense side by side; then the Schur complement is factored."""
     batch, sizes = batch_of_block(partition), partition.sizes
-    work = np.bincount(batch, _block_seconds(incidence, partition))
+    excess = np.maximum(1.0, sizes / _LARGE_BLOCK)
+    work = np.bincount(batch, excess * _block_seconds(incidence, partition))
     inside = _side_by_side(work)
     if not partition.n_links:
         return Prediction(_ROUNDS * inside, 0.0)
     border = _border_sizes(incidence, partition).astype(float)
-    # Each border node reaches about the square root of its block's pivots.
-    reached = np.minimum(1.0, border / np.sqrt(np.maximum(sizes, 1)))
-    columns = np.maximum(np.minimum(border, _FULL_COLUMNS), border * reached)
-    work += _PER_NODE_AND_COLUMN * np.bincount(batch, columns * sizes)
+    work += np.bincount(batch, excess * _condensing_seconds(border, sizes))
     seconds = _side_by_side(work) + _schur_seconds(border, partition.n_links)
     return Prediction(_ROUNDS * seconds, _ROUNDS * (seconds - inside))
 
@@ -56,6 +56,8 @@ def ideal_seconds(incidence: Incidence, count: int | None) -> float:
     """The prediction for `count` equal blocks that share nothing, or for any number of them."""
     work = _PER_NODE * incidence.size + _PER_ENTRY * len(incidence.entries.variable)
     batches = min(batch_count(incidence.size), count or incidence.size)
+    if count:
+        work *= max(1.0, incidence.size / count / _LARGE_BLOCK)
     return _ROUNDS * _side_by_side(np.full(batches, work / batches))
 
 
@@ -85,6 +87,13 @@ def _block_seconds(incidence: Incidence, partition: Partition) -> Floats:
     work = _PER_NODE * np.bincount(partition.owner, minlength=count)
     work += np.bincount(block[owned], seconds[owned], count)
     return work * (1 + seconds[~owned].sum() / work.sum())
+
+
+def _condensing_seconds(border: Floats, sizes: Ints) -> Floats:
+    """A border as long as the side of a square mesh reaches all of a block's factor."""
+    reached = np.sqrt(np.minimum(1.0, border / np.sqrt(np.maximum(sizes, 1))))
+    few = _PER_NODE_AND_FULL_COLUMN * np.minimum(border, _FULL_COLUMNS)
+    return sizes * np.maximum(few, _PER_NODE_AND_COLUMN * border * reached)
 
 
 def _side_by_side(batches: Floats) -> float:
