@@ -6,6 +6,7 @@ from operator import attrgetter, is_
 from typing import Any, NamedTuple
 
 from pyomo.core.base import Block, Constraint, Expression, Objective, Param, Var
+from pyomo.core.base.block import SubclassOf
 
 
 class _Record(NamedTuple):
@@ -41,9 +42,11 @@ class Snapshot:
         found: dict[type, list[Any]] = {
             kind: [] for kind in (Param, Var, Expression, Constraint, Objective, Block)
         }
-        for component in model.model().component_objects(tuple(found)):
-            if not component.is_reference() and getattr(component, "mutable", True):
-                found[component.ctype] += component._data.values()
+        # Grey boxes are blocks of a type of their own.
+        for component in model.model().component_objects(descend_into=SubclassOf(Block)):
+            kind = next((kind for kind in found if isinstance(component, kind)), None)
+            if kind and not component.is_reference() and getattr(component, "mutable", True):
+                found[kind] += component._data.values()
         # The slots behind `value`, `bounds` and so on, which are several times quicker to ask.
         variables = _Record.of(found[Var], "_fixed", "_lb", "_ub", "_domain")
         self._records = (

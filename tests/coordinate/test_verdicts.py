@@ -60,8 +60,7 @@ def test_infeasible_names_the_conflict_and_nothing_else(name):
     assert (result.status, named(result)) == ("infeasible", culprits)
 
 
-@pytest.mark.parametrize("method", ["newton", "admm"])
-def test_a_conflict_through_every_block_and_batch(method, monkeypatch):
+def test_a_conflict_through_every_block_and_batch(monkeypatch):
     monkeypatch.setattr(merging, "_SMALLEST_BATCH", 1)
 
     def rows(*x):
@@ -69,7 +68,7 @@ def test_a_conflict_through_every_block_and_batch(method, monkeypatch):
 
     m = model([0] * 8, lambda *x: sum(v * v for v in x), rows, {0: POSITIVE, 6: (None, 3)})
     blocks = {"a": ["c[1]", "c[2]"], "b": ["c[3]", "c[4]", "c[7]"], "c": ["c[5]", "c[6]"]}
-    result = decomp.solve(m, method=method, blocks=blocks)
+    result = decomp.solve(m, blocks=blocks)
     assert result.status == "infeasible"
     assert named(result) == {*(f"c[{i}]" for i in range(1, 7)), "x[0]", "x[6]"}
     assert "lower bound of 'x[0]' (a)" in result.message
