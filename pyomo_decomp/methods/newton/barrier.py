@@ -207,6 +207,9 @@ class Barrier:
         self._squares, rows = self._jacobian**2, self.batch.problem.rows.entry_function
         self._row_norms = np.sqrt(np.maximum(sum_by(rows, self._squares, len(self.y)), 1.0))
 
+    def largest_curvature(self) -> float:
+        return maximum(largest(self._hessian))
+
     def regularise(self, primal: float, dual: float) -> None:
         """Complete the matrix with these multiples of the identity, and eliminate the slacks."""
         n, owned, system = self.n, self.bounds.owned, self._system

@@ -14,9 +14,14 @@ Trials = Generator[None, None, T]
 
 NEWTON, CORRECTION = "newton", "correction"
 
-# Their delta_w: the first, the least and the largest; and their delta_c over mu^(1/4).
-_FIRST, _LEAST, _LARGEST = 1e-4, 1e-20, 1e20
+# Their delta_w: the least and the largest; and their delta_c over mu^(1/4).
+_LEAST, _LARGEST = 1e-20, 1e20
 _DUAL = 1e-8
+# Each try is a round, so the first is this share of the Hessian's largest entry, within limits.
+# They always start at the lower limit.
+_FIRST_SHARE, _SMALLEST_FIRST, _LARGEST_FIRST = 0.1, 1e-4, 100.0
+# Their kappa_w: the next step's first try; each further try; and one far above the last.
+_DECREASE, _INCREASE, _FAR_INCREASE, _FAR = 1 / 3, 8.0, 100.0, 1e5
 # The shift of an unpivoted factorisation can feign negative curvature. After this many steps in a
 # row that needed a correction, the exact inertia is used.
 _DOUBTFUL_STREAK = 12
@@ -36,11 +41,6 @@ class Regularisation:
     last: float = 0.0
     streak: int = 0
     singular_streak: int = 0
-
-    def raised(self, primal: float) -> float:
-        if not primal:
-            return max(self.last / 3, _LEAST) if self.last else _FIRST
-        return primal * (8 if self.last and primal <= 1e5 * self.last else 100)
 
 
 def _likely_needed(streak: int) -> bool:
@@ -62,9 +62,13 @@ class Stepper:
     def newton(self, mu: float, errors: Errors, with_hessian: bool) -> Trials[Direction | None]:
         """Regularise until the inertia is right and the step accurate. None if it never is."""
         history, system, for_rows = self._history, self._system, _DUAL * mu**0.25
-        primal = history.raised(0.0) if _likely_needed(history.streak) else 0.0
+        primal = self._raised(0.0) if _likely_needed(history.streak) else 0.0
         dual = for_rows if _likely_needed(history.singular_streak) else 0.0
-        if history.streak >= _DOUBTFUL_STREAK and not system.pivoted and history.last < _FIRST:
+        if (
+            history.streak >= _DOUBTFUL_STREAK
+            and not system.pivoted
+            and history.last < _SMALLEST_FIRST
+        ):
             system.start_pivoting()
         self._barrier.post(Barrier.linearise, with_hessian)
         while primal <= _LARGEST:
@@ -82,9 +86,18 @@ class Stepper:
             if singular and system.pivoted and not dual and system.has_rows:
                 dual = for_rows
             elif accuracy is not Accuracy.FACTOR_AGAIN:
-                primal = history.raised(primal)
+                primal = self._raised(primal)
             yield
         return None
+
+    def _raised(self, primal: float) -> float:
+        last = self._history.last
+        if primal:
+            return primal * (_FAR_INCREASE if primal > _FAR * (last or 1.0) else _INCREASE)
+        if last:
+            return max(_DECREASE * last, _LEAST)
+        first = _FIRST_SHARE * self._barrier.call(Barrier.largest_curvature)
+        return min(max(first, _SMALLEST_FIRST), _LARGEST_FIRST)
 
     def correction(self, length: float) -> Direction:
         """The second-order correction of the last trial, with the same factors."""
