@@ -31,6 +31,7 @@ SUBSTITUTIONS = 8
 # What the projection assumes of the network at the caller: one gigabit, and this round trip.
 BYTES_PER_SECOND, LATENCY = 125e6, 2e-4
 PROJECTED_WORKERS, PROJECTED_GROWTH = (64, 1000), (1, 100)
+FEW_WORKERS, MANY_WORKERS = 2, 6
 MB = 1e6
 
 
@@ -192,15 +193,35 @@ def agree(*runs):
     )
 
 
+class Overhead(NamedTuple):
+    """The workers' start-up; and the caller's seconds and bytes for one more, in one round."""
+
+    start_up: float
+    seconds: float
+    bytes: float
+
+
+def worker_overhead():
+    """With two parts on each worker, all that is left is what a worker costs the caller."""
+    few, many = (
+        isolated(partial(in_parts, 2 * workers, workers), sampled=False).value
+        for workers in (FEW_WORKERS, MANY_WORKERS)
+    )
+    if not (few and many):
+        return None
+    more = MANY_WORKERS - FEW_WORKERS
+    seconds = max(many.round_seconds - few.round_seconds, 0.0) / more
+    return Overhead(few.building, seconds, many.round_bytes / MANY_WORKERS)
+
+
 def scaling(options):
     count = options.experiments
     print_header(f"{count:,} experiments. For parts, building includes reading.", *COLUMNS)
     one = measure("Parts, `workers=1`", partial(in_parts, workers=1), count)
     two = measure("Parts, `workers=2`", partial(in_parts, workers=2), count)
     entire = measure("Whole model, `solve`", whole, count)
-    # With two parts on each worker, all that is left is what a worker costs the caller.
-    idle = isolated(partial(in_parts, 4, 2), sampled=False).value
-    if not (agree(one, two, entire) and idle):
+    overhead = worker_overhead()
+    if not (agree(one, two, entire) and overhead):
         return False
     print_header("From those runs", "Measure", "Value")
     print_row("Speed-up of two workers over one", one.seconds / two.seconds)
@@ -211,14 +232,14 @@ def scaling(options):
     )
     print_row("Bytes per round", round(two.round_bytes))
     print_row("Exchanges per round", two.round_exchanges)
-    print_row("Start-up of the workers, s", idle.building)
-    print_row("For each worker and round: caller's time, ms", 1e3 * idle.round_seconds / 2)
-    print_row("For each worker and round: bytes", round(idle.round_bytes / 2))
-    project(count, one, two, idle)
+    print_row("Start-up of two workers, s", overhead.start_up)
+    print_row("For each further worker and round: caller's time, ms", 1e3 * overhead.seconds)
+    print_row("For each further worker and round: bytes", round(overhead.bytes))
+    project(count, one, two, overhead)
     return True
 
 
-def project(count, one, two, idle):
+def project(count, one, two, overhead):
     """Amdahl's law, plus what each further worker costs the caller in every round."""
     print_header(
         "A projection, not a measurement. It assumes equal parts, the same rounds, and 1 Gbit/s.",
@@ -227,10 +248,12 @@ def project(count, one, two, idle):
     )
     for growth, workers in product(PROJECTED_GROWTH, PROJECTED_WORKERS):
         parallel = growth * (one.seconds - two.caller_seconds) / workers
-        round_bytes = growth * two.round_bytes + workers * idle.round_bytes / 2
+        round_bytes = growth * two.round_bytes + workers * overhead.bytes
         network = round_bytes / BYTES_PER_SECOND + two.round_exchanges * LATENCY
-        per_round = workers * idle.round_seconds / 2 + network
-        seconds = idle.building + parallel + growth * two.caller_seconds + two.rounds * per_round
+        per_round = workers * overhead.seconds + network
+        seconds = (
+            overhead.start_up + parallel + growth * two.caller_seconds + two.rounds * per_round
+        )
         figures = seconds, growth * one.seconds / seconds, 100 * parallel / seconds
         print_row(growth * count, workers, *figures, round(round_bytes))
 

@@ -5,6 +5,7 @@ import math
 import threading
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from pyomo_decomp.errors import ModelError
 from pyomo_decomp.parts.recipe import Recipe, users_code
 from pyomo_decomp.read.limits import read_variables
 from pyomo_decomp.read.long_sums import LONG
-from pyomo_decomp.read.model import read_model
+from pyomo_decomp.read.model import Reading, read_model
 from pyomo_decomp.read.refusals import require_continuous
 from pyomo_decomp.read.solution import load_solution
 from pyomo_decomp.read.start import usable_start
@@ -102,6 +103,7 @@ class Part:
         self.interior: Ints = np.flatnonzero(interior)
         # At once, since the next call of `build` may change what this one returned.
         self.summary = self._summarised(warnings)
+        self.reading = _without_caches(self.reading)
 
     def _read_links(self) -> list[Link]:
         reading, first, links = self.reading, dict[int, int](), list[Link]()
@@ -170,6 +172,16 @@ class Part:
             if not variable.fixed:
                 variable.set_value(value, skip_validation=True)
         load_solution(replace(self.reading, sense=sense), x, multipliers, reduced_cost)
+
+
+def _without_caches(reading: Reading) -> Reading:
+    """Reading evaluated the functions, but from now on the batch does. A copy has no caches."""
+    terms, rows = copy(reading.problem.terms), copy(reading.problem.rows)
+    return replace(
+        reading,
+        problem=replace(reading.problem, terms=terms, rows=rows),
+        lifting=replace(reading.lifting, terms=terms, rows=rows),
+    )
 
 
 def _unused(variable: Any) -> tuple[float, float, float | None]:
