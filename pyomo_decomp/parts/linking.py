@@ -58,10 +58,11 @@ def link(labels: Sequence[Hashable], summaries: Sequence[Summary]) -> Linking:
             uses[at].append((one, label))
             owner.setdefault(at, position)
         of_part.append(np.array(numbers, int))
-    table = np.array([_merged(use) for use in uses], float).reshape(-1, 4).T.copy()
+    table = np.array([_merged(use) for use in uses], float).reshape(-1, 4)
+    lower, upper, start, scale = table.T.copy()
     warnings = [*_lone_keys(labels, summaries), *_fixed_outside_bounds(uses)]
     owners = np.array([owner[at] for at in range(len(uses))], int)
-    return Linking(number, of_part, owners, *table, warnings)
+    return Linking(number, of_part, owners, lower, upper, start, scale, warnings)
 
 
 def objective_sense(labels: Sequence[Hashable], summaries: Sequence[Summary]) -> int:
