@@ -8,8 +8,10 @@ rows' slacks are treated alike: each has a value, two limits and two multipliers
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_decomp.algebra.arrays import Floats, Ints, largest, sum_by
 from pyomo_decomp.algebra.factorisation import (
@@ -33,7 +35,8 @@ _NO_ROOM = 1e-10
 _SHIFT, _PIVOTED_SHIFTS = 1e-9, (1e-13, 1e-9, 1e-6)
 _CONVEXIFYING_SHIFTS = 1e-4, 1e-2, 1.0, 1e2, 1e4, 1e6, 1e8
 _RIGID = 1e30
-_VALUE_ROUNDING = 1e-13
+# Relative errors: of a value, and of an objective that sums many.
+_VALUE_ROUNDING, _OBJECTIVE_ROUNDING = 1e-13, 1e-14
 # A solve without pivoting that leaves this much of its right-hand side, refined once, is too poor.
 _POOR_SOLVE = 1e-3
 # The most numbers in the right-hand sides that are solved for at once.
@@ -50,6 +53,21 @@ class _Iterate:
     y: Floats
     distance: Floats
     z: Floats
+
+
+class NewtonSystem(NamedTuple):
+    """The lower triangle and the right-hand side for the scaled variables and row multipliers.
+
+    `merit` is the barrier objective, unscaled, to within `rounding`. `decrement` gives the scaled
+    gain that a solution of the system predicts.
+    """
+
+    matrix: sp.csr_array
+    right: Floats
+    decrement: Callable[[Floats], float]
+    merit: float
+    rounding: float
+    n_limits: int
 
 
 class BarrierProblem:
@@ -122,10 +140,7 @@ class BarrierProblem:
         None at a saddle point, unless `convexify` lets the Hessian be shifted.
         """
         with np.errstate(all="ignore"):
-            point, smoothed = self._start(solution)
-            if not smoothed:
-                solution = solution._replace(barrier=0.0)
-                point = self._start(solution)[0]
+            point, mu = self._at(solution)
             if not self._factor_pivoted(self._matrix_data(point), convexify):
                 return None
             count, size = int(rank.max(initial=-1)) + 1, len(self._scale)
@@ -139,12 +154,40 @@ class BarrierProblem:
             push = self._barrier_slope(point)
             push[self._n :] *= self._softness(point)
             drift = -self._pivoted.solve(push)[links] / scale
-            values = self._barrier_objective(point, solution.barrier)
+            values = self._barrier_objective(point, mu)
         if not np.isfinite([inverse.sum(), drift.sum(), *values]).all():
             return None
-        if not smoothed:
+        if not mu:
             return Sensitivity(values[0], 0.0, values[2], inverse, 0 * drift, 0)
         return Sensitivity(*values, inverse, drift, int(self._limited.sum()))
+
+    def newton_system(self, solution: Guess) -> NewtonSystem:
+        """At a point that solves the rows, perhaps for a larger barrier parameter."""
+        with np.errstate(all="ignore"):
+            point, mu, n = self._start(solution)[0], solution.barrier, self._n
+            self._error(point, mu)
+            residual, softness, right = self._right_side(point, mu)
+            matrix = self.pattern.copy()
+            matrix.data = self._matrix_data(point)
+            merit, _, rounding = self._barrier_objective(point, mu)
+
+        def decrement(solved: Floats) -> float:
+            move = np.concatenate([solved[:n], softness * (solved[n:] - residual[n:])])
+            return abs(float(residual @ move)) / 2
+
+        return NewtonSystem(matrix, right, decrement, merit, rounding, int(self._limited.sum()))
+
+    @property
+    def pattern(self) -> sp.csr_array:
+        """Of the lower triangle of the KKT matrix, with a full diagonal."""
+        return self._assemble.pattern
+
+    def _at(self, solution: Guess) -> tuple[_Iterate, float]:
+        """The point, and the barrier parameter that its solver really stopped at."""
+        point, smoothed = self._start(solution)
+        if smoothed:
+            return point, solution.barrier
+        return self._start(solution._replace(barrier=0.0))[0], 0.0
 
     def _start(self, guess: Guess) -> tuple[_Iterate, bool]:
         """Splits the multipliers by side, and moves each value off its limits as `mu` asks.
@@ -201,11 +244,16 @@ class BarrierProblem:
         stiffness = (point.z / point.distance).sum(axis=0)[self._n :]
         return ~self._fixed[self._n :] / np.maximum(stiffness, 1 / _RIGID)
 
-    def _step(self, point: _Iterate, mu: float) -> bool:
+    def _right_side(self, point: _Iterate, mu: float) -> tuple[Floats, Floats, Floats]:
+        """The barrier Lagrangian's gradient, the rows' softness, and the right-hand side."""
         n, softness = self._n, self._softness(point)
         residual = self._slope + mu * self._barrier_slope(point)
+        rows = self._rows - point.values[n:] + softness * residual[n:]
+        return residual, softness, -np.concatenate([residual[:n], rows])
+
+    def _step(self, point: _Iterate, mu: float) -> bool:
+        n, (residual, softness, right) = self._n, self._right_side(point, mu)
         violation = self._rows - point.values[n:]
-        right = -np.concatenate([residual[:n], violation + softness * residual[n:]])
         solved = self._solve(self._matrix_data(point), right)
         if solved is None:
             return False
@@ -290,5 +338,5 @@ class BarrierProblem:
         return (
             float(terms.sum() + (mu * barrier + correction) / scale),
             float(barrier / scale),
-            float(magnitude),
+            _OBJECTIVE_ROUNDING * float(magnitude),
         )

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_decomp.algebra.arrays import Floats, Ints, largest
 from pyomo_decomp.subproblems.barrier import BarrierProblem
 from pyomo_decomp.subproblems.recovery import by_elastic_rows, in_trust_regions
-from pyomo_decomp.subproblems.start import count_equations, is_initialised
+from pyomo_decomp.subproblems.start import StartQuality
 from pyomo_decomp.subproblems.subproblem import Effort, Guess, Outcome, Subproblem, Verdict
 
 _FINAL = (Verdict.SOLVED, Verdict.OUT_OF_TIME)
@@ -103,7 +103,7 @@ class BlockSolver(ABC):
 
     def _is_initialised(self, guess: Guess) -> bool:
         subproblem = self.subproblem
-        return is_initialised(*count_equations(subproblem.problem, subproblem.scaling, guess.point))
+        return StartQuality.of(subproblem.problem, subproblem.scaling, guess.point).is_initialised
 
     def _cold(self, start: Floats, guess: Guess) -> Guess:
         return guess._replace(point=self._whole(start, guess), warm=False)

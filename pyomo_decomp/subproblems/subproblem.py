@@ -52,9 +52,8 @@ class Sensitivity(NamedTuple):
 
     Attributes
     ----------
-    objective, barrier_term, magnitude
-        The optimal value, the barrier term in it per unit of its parameter, and the size of the
-        numbers that it sums.
+    objective, barrier_term, rounding
+        The optimal value, the barrier term in it per unit of its parameter, and its error.
     inverse_hessian
         For each link, its fall per unit of slope that is added to each link of its block.
     drift
@@ -65,7 +64,7 @@ class Sensitivity(NamedTuple):
 
     objective: float
     barrier_term: float
-    magnitude: float
+    rounding: float
     inverse_hessian: Floats
     drift: Floats
     n_limits: int

@@ -57,7 +57,7 @@ def gathered(links: Links, parts: Iterable[tuple[Ints, Sensitivity | None]]) -> 
         places = starts[chosen, None] + rank
         inside = places < starts[chosen + 1, None]
         entries[places[inside]], drift[chosen] = part.inverse_hessian[inside], part.drift
-        totals += part.objective, part.barrier_term, part.magnitude, part.n_limits
+        totals += part.objective, part.barrier_term, part.rounding, part.n_limits
     return Sensitivity(totals[0], totals[1], totals[2], entries, drift, int(totals[3]))
 
 

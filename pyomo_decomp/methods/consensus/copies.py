@@ -11,7 +11,7 @@ from pyomo_decomp.algebra.shapes import traced
 from pyomo_decomp.methods.base import Setting
 from pyomo_decomp.methods.consensus.links import Links, LinkTerms
 from pyomo_decomp.subproblems.formulation import Formulation, Label
-from pyomo_decomp.subproblems.start import count_equations, is_initialised
+from pyomo_decomp.subproblems.start import StartQuality
 from pyomo_decomp.subproblems.sweep import Point
 
 
@@ -127,7 +127,7 @@ class Copies:
             setting.objective_size,
             setting.scaling.objective,
             len(setting.partition),
-            is_initialised(*count_equations(problem, setting.scaling, setting.start)),
+            StartQuality.of(problem, setting.scaling, setting.start),
         )
 
     def _move_slacks(self) -> None:

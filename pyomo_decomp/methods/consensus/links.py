@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, max_by, members, sum_by
+from pyomo_decomp.subproblems.start import StartQuality
 
 
 class LinkTerms(NamedTuple):
@@ -37,8 +38,6 @@ class Links:
         For each quantity, a typical magnitude of its links.
     objective_size, objective_scale
         A typical change of the objective, and the factor by which block solvers multiply it.
-    initialised
-        Whether the start solves nearly all of the model's equations.
     """
 
     quantity: Ints
@@ -52,7 +51,7 @@ class Links:
     objective_size: float
     objective_scale: float
     n_blocks: int
-    initialised: bool
+    start_quality: StartQuality
 
     def __len__(self) -> int:
         return len(self.quantity)

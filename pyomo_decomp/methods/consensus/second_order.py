@@ -30,6 +30,14 @@ from pyomo_decomp.methods.consensus.state import (
     Variables,
 )
 from pyomo_decomp.status import Status, Stop
+from pyomo_decomp.subproblems.barrier_schedule import (
+    CENTRED,
+    WARM_BARRIER,
+    barrier_share,
+    is_near,
+    lowered,
+    rounded,
+)
 from pyomo_decomp.subproblems.sweep import STIFFENING
 
 # The sensitivities are dense in each block's links. Beyond this many entries they cost more than
@@ -38,17 +46,11 @@ _MAX_PAIRS = 20_000_000
 # Newton steps do not slow down under strong penalties, which keep the blocks near the start.
 _FIRST_PENALTY = 30.0
 # A start that solves the model's equations, as a flowsheet's does, is worth staying closer to.
-_INITIALISED_PENALTY, _INITIALISED_BARRIER = 300.0, 0.01
+_INITIALISED_PENALTY = 3000.0
 # The first step may move each link by this part of its size.
 _FIRST_RADIUS = 0.1
-# Barrier parameters, for the scaled objective: from a cold start, from a solution, and the last.
-_COLD_BARRIER, _WARM_BARRIER, _LEAST_BARRIER = 1.0, 1e-6, 1e-20
-# Once the barrier costs less than this part of the objective, the path is nearly straight, and the
-# parameter falls a hundredfold, not tenfold.
-_SLIGHT_SHARE = 1e-3
-# The parameter falls once Newton's step would gain no more than this many times as much, or
-# this much for each bound and inequality.
-_CENTRED, _CENTRED_PER_LIMIT = 10.0, 0.03
+# The first barrier parameter, for the scaled objective.
+_COLD_BARRIER = 1.0
 _MAX_BARRIER_RISES = 6
 _MAX_CORRECTIONS = 2
 # This many steps along a curved valley that had to be corrected or cut weaken the penalties.
@@ -60,8 +62,6 @@ _MAX_POOR_STEPS, _MAX_FAILURES, _FIRST_ORDER_ROUNDS = 30, 5, 10
 _SEARCH_ROUNDS = 12
 # Multipliers that outgrow the first penalties by this much are on their way to infinity.
 _FUTILE_GROWTH = 1e16
-# The relative error of an objective that a block solver has summed.
-_OBJECTIVE_ROUNDING = 1e-14
 
 
 def with_curvature(balancing: Balancing) -> Control:
@@ -83,13 +83,16 @@ class SecondOrder(Control):
         penalties = self._first_order.first_penalties()
         if self._first_order.starts > 1:
             return penalties
-        return penalties * (_INITIALISED_PENALTY if self._links.initialised else _FIRST_PENALTY)
+        return penalties * (
+            _INITIALISED_PENALTY if self._links.start_quality.is_initialised else _FIRST_PENALTY
+        )
 
     def prepare(self, state: State) -> None:
         memory = state.second_order
-        memory.barrier = _INITIALISED_BARRIER if self._links.initialised else _COLD_BARRIER
+        start = self._links.start_quality
+        memory.barrier = start.barrier if start.is_initialised else _COLD_BARRIER
         if self._links.multipliers.any():
-            memory.barrier = _WARM_BARRIER
+            memory.barrier = WARM_BARRIER
         memory.first_order_rounds = _SEARCH_ROUNDS if self._first_order.starts > 1 else 0
 
     def solve(self, state: State, blocks: Blocks, terms: LinkTerms, stage: int) -> Floats:
@@ -145,7 +148,7 @@ class SecondOrder(Control):
             self._iteration.adopt(state, old.base.targets, old.base.multipliers)
         state.balancing = BalancingState.initial(self._iteration.penalty_by_quantity(state.penalty))
         # A block with no interior has no solution but at the smallest barrier parameters.
-        barrier = min(old.barrier, _WARM_BARRIER) if not old.has_base else old.barrier
+        barrier = min(old.barrier, WARM_BARRIER) if not old.has_base else old.barrier
         rounds = _FIRST_ORDER_ROUNDS * 2**old.handovers
         state.second_order = SecondOrderState(
             barrier=barrier, first_order_rounds=rounds, handovers=old.handovers + 1
@@ -266,11 +269,11 @@ class SecondOrder(Control):
         acceptance.shrink(memory.region, memory.trial, judgement)
         memory.barrier = barrier = memory.base.barrier
         # So far from the path, the barrier is too slight to smooth what the step runs into.
-        off_path = memory.trial.decrease > _CENTRED * self._duality_gap(memory.base)
+        off_path = memory.trial.decrease > CENTRED * self._duality_gap(memory.base)
         may_rise = memory.barrier_rises < _MAX_BARRIER_RISES and barrier < _COLD_BARRIER
         if off_path and may_rise and 0 < 10 * self._barrier_share(memory.base) < 1:
             memory.barrier_rises += 1
-            memory.barrier = _rounded(10 * barrier)
+            memory.barrier = rounded(10 * barrier)
         self._propose(state, *self._plan(memory))
 
     def _plan(self, memory: SecondOrderState) -> tuple[QuadraticModel, TrustedStep]:
@@ -301,14 +304,10 @@ class SecondOrder(Control):
     def _lowered_barrier(
         self, sample: Sample, model: QuadraticModel, found: TrustedStep, as_predicted: bool
     ) -> float:
-        if not sample.n_limits:
-            return _LEAST_BARRIER
         share = self._barrier_share(sample)
-        if share < 1 and not self._is_centred(sample, model, found, as_predicted):
+        if 0 < share < 1 and not self._is_centred(sample, model, found, as_predicted):
             return sample.barrier
-        return _rounded(
-            max(sample.barrier / (100 if share < _SLIGHT_SHARE else 10), _LEAST_BARRIER)
-        )
+        return lowered(sample.barrier, share)
 
     def _is_centred(
         self, sample: Sample, model: QuadraticModel, found: TrustedStep, as_predicted: bool
@@ -316,16 +315,16 @@ class SecondOrder(Control):
         scale, step, inconsistency = self._links.objective_scale, found.step, model.inconsistency
         root, sizes = model.spaces.root, self._sizes(sample)
         slope = model.gap - inconsistency
-        near = (
-            max(_CENTRED, _CENTRED_PER_LIMIT * sample.n_limits) * sample.barrier / scale
-            + sample.rounding
-        )
-        consistent = found.consistent and abs(step.multipliers @ inconsistency) <= near
+
+        def near(gain: float) -> bool:
+            return is_near(scale * (gain - sample.rounding), sample.barrier, sample.n_limits)
+
+        consistent = found.consistent and near(abs(step.multipliers @ inconsistency))
         # A barrier problem can have its minimum far away, or none. While the model holds, there is
         # no need to come closer to that than it is to the solution.
-        if as_predicted:
-            near = max(near, 2 * self._duality_gap(sample))
-        optimal = found.optimal and abs(step.targets @ slope) <= near
+        gain = abs(step.targets @ slope)
+        far_off = as_predicted and gain <= 2 * self._duality_gap(sample)
+        optimal = found.optimal and (near(gain) or far_off)
         optimal |= scale * largest(slope * root * np.minimum(sizes, 1.0)) <= sample.barrier
         return optimal and (consistent or largest(inconsistency / root / sizes) < 1e-12)
 
@@ -360,16 +359,13 @@ class SecondOrder(Control):
         return np.maximum(self._links.size[self._links.quantity], np.abs(sample.targets))
 
     def _barrier_share(self, sample: Sample) -> float:
-        """What the barrier costs, as a part of the objective's size. Above one, it misleads."""
-        objective = abs(sample.objective - sample.barrier * sample.barrier_term)
+        objective = sample.objective - sample.barrier * sample.barrier_term
         cost = sample.n_limits * sample.barrier / self._links.objective_scale
-        return cost / max(
-            objective, min(2 * cost, self._links.objective_size), np.finfo(float).tiny
-        )
+        return barrier_share(cost, objective, self._links.objective_size)
 
     def _duality_gap(self, sample: Sample) -> float:
         """What the barrier costs in the objective."""
-        return max(sample.n_limits, _CENTRED) * sample.barrier / self._links.objective_scale
+        return max(sample.n_limits, CENTRED) * sample.barrier / self._links.objective_scale
 
 
 def _penalties_drown(memory: SecondOrderState, model: QuadraticModel, found: TrustedStep) -> bool:
@@ -378,11 +374,6 @@ def _penalties_drown(memory: SecondOrderState, model: QuadraticModel, found: Tru
     length, rounding = norm(step.targets), 1e-13 * norm(model.spaces.root * memory.base.values)
     curvature_lost = LEAST_DAMPING * length > 1e-3 * slope and length > norm(step.multipliers)
     return found.optimal and (curvature_lost or (slope < rounding and memory.barrier < 1e-10))
-
-
-def _rounded(barrier: float) -> float:
-    """To a power of ten, since block solvers keep a set-up for each value."""
-    return float(f"{barrier:.0e}")
 
 
 def _split(links: Links, shifted: Floats, penalty: Floats) -> tuple[Floats, Floats]:
@@ -404,7 +395,7 @@ def _sample(links: Links, terms: LinkTerms, response: Response, barrier: float) 
         multipliers=multipliers,
         penalty=terms.penalty,
         objective=sensitivity.objective - float(gap @ (terms.multiplier + terms.penalty * gap / 2)),
-        rounding=_OBJECTIVE_ROUNDING * sensitivity.magnitude + np.finfo(float).tiny,
+        rounding=sensitivity.rounding + np.finfo(float).tiny,
         inverse_hessian=sensitivity.inverse_hessian,
         drift=sensitivity.drift,
         barrier=barrier,

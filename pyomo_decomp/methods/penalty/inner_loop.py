@@ -41,6 +41,10 @@ class Relaxation(Protocol):
 class InnerLoop(ABC):
     """The defaults are the papers': no units, no acceleration and no recovery."""
 
+    def penalised(self, setting: Setting, rows: Ints) -> Ints:
+        """Those of `rows` that go into the penalty. The others stay constraints of their blocks."""
+        return rows
+
     def units(self, setting: Setting, problem: Problem, x: Floats) -> tuple[float, Floats]:
         """The sizes by which the objective and each row are divided."""
         return 1.0, np.ones(problem.n_rows)
@@ -121,3 +125,11 @@ class Inexact(InnerLoop):
 
     def _may_stiffen(self, run: Relaxation) -> bool:
         return len(run.relaxed) > 0 and run.state.stiffenings < MAX_STIFFENINGS
+
+
+class OnSpanningRows(Inexact):
+    """Penalises only the rows that have variables of several blocks."""
+
+    def penalised(self, setting: Setting, rows: Ints) -> Ints:
+        touching = setting.partition.touching(setting.problem.rows.pattern)
+        return rows[np.bincount(touching.indices, minlength=setting.problem.n_rows)[rows] > 1]

@@ -27,6 +27,7 @@ class Multiplier(SDMP):
     name = "multiplier"
 
     r_max: float = 1e6
+    curvature: bool = False
 
     def stopping_rule(self, run: MultiplierRun, values: Floats, multiplier_change: float) -> str:
         settled = multiplier_change < run.setting.tol

@@ -63,7 +63,7 @@ class RelaxationRun(Run):
         self.problem = problem = formulation.problem
         self._subjects = np.concatenate([label.subjects for label in formulation.row_labels])
 
-        self.relaxed = np.flatnonzero(np.diff(problem.rows.pattern.indptr))
+        self.relaxed = loop.penalised(setting, np.flatnonzero(np.diff(problem.rows.pattern.indptr)))
         self.relaxed = np.setdiff1d(self.relaxed, system.rows) if system else self.relaxed
         self.objective_size, self.row_size = loop.units(setting, problem, start)
         self.weight = np.zeros(problem.n_rows)
@@ -127,6 +127,10 @@ class RelaxationRun(Run):
     @abstractmethod
     def update(self, values: Floats, estimate: Floats) -> None:
         """The outer step. Sets `state.verdict` if the published rule is met."""
+
+    def row_penalties(self) -> Floats:
+        """The weight of each penalised row's squared residual."""
+        return self.state.r * (self.objective_size / self.row_size**2)[self.relaxed]
 
     def limit(self, x: Floats) -> Floats:
         """The point to report for the minimiser `x`, which may be moved to start the next loop."""

@@ -12,8 +12,9 @@ from pyomo_decomp.algebra.shapes import traced
 from pyomo_decomp.errors import ModelError
 from pyomo_decomp.methods.base import Run, SearchingMethod, Setting
 from pyomo_decomp.methods.penalty.implicit import find_states
-from pyomo_decomp.methods.penalty.inner_loop import Inexact, InnerLoop, ToTolerance
+from pyomo_decomp.methods.penalty.inner_loop import Inexact, InnerLoop, OnSpanningRows, ToTolerance
 from pyomo_decomp.methods.penalty.run import RelaxationRun
+from pyomo_decomp.methods.penalty.second_order import SecondOrderRun
 from pyomo_decomp.read.selection import entries, name_of
 
 
@@ -40,6 +41,10 @@ class SDMP(SearchingMethod):
     states
         Implicit constraints (section 8): variables, or their names, that a square system of
         equalities determines; or "auto" to find them. They are solved for, not penalised.
+    curvature
+        Whether the safeguarded form, with the block solver and no `states`, penalises only the rows
+        that span blocks and extrapolates its sweeps from the blocks' curvature. If not, it
+        penalises all rows and uses Anderson acceleration.
     """
 
     name = "sdmp"
@@ -52,6 +57,7 @@ class SDMP(SearchingMethod):
     ks_rho: float = 50.0
     inner: str = "blocks"
     states: Any = None
+    curvature: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,6 +65,7 @@ class SDMP(SearchingMethod):
         if self.inner_tol is not None:
             self._require_range("inner_tol")
         self._require_range("c", above=1)
+        self._require_choice("curvature", True, False)
         self._require_choice("violation", "max", "cumulative")
         self._require_choice("inner", "blocks", "sdm", "sdm-direct", "sdm-hybrid")
         if self.states is not None and not (isinstance(self.states, str) and self.states == "auto"):
@@ -66,9 +73,14 @@ class SDMP(SearchingMethod):
             object.__setattr__(self, "states", names)
 
     def begin(self, setting: Setting) -> Run:
-        if self.safeguarded:
-            return MultiplierRun(self, setting, Inexact(), _adaptive_growth, _never)
-        return MultiplierRun(self, setting, ToTolerance(), _constant_growth, self.stopping_rule)
+        if not self.safeguarded:
+            return MultiplierRun(self, setting, ToTolerance(), _constant_growth, self.stopping_rule)
+        if self.curvature and self.inner == "blocks" and self.states is None:
+            relaxation = MultiplierRun(self, setting, OnSpanningRows(), _adaptive_growth, _never)
+            run = SecondOrderRun(relaxation, self.search, self.r_max)
+            if run.interface.is_affordable:
+                return run
+        return MultiplierRun(self, setting, Inexact(), _adaptive_growth, _never)
 
     def stopping_rule(self, run: "MultiplierRun", values: Floats, multiplier_change: float) -> str:
         """Equation (11). Returns a sentence if the published form ends here."""
@@ -143,7 +155,7 @@ class MultiplierRun(RelaxationRun):
 
     def prescribe(self, columns: Floats) -> None:
         columns[self._parameters[0]] = self.state.multipliers[self.relaxed]
-        columns[self._parameters[1]] = self.state.r * self._unit[self.relaxed]
+        columns[self._parameters[1]] = self.row_penalties()
 
     def _residual(self, values: Floats, rows: Ints | slice) -> tuple[Floats, Floats]:
         """The a of (15) for any range, and whether the row is active."""

@@ -1,0 +1,296 @@
+"""SDMP's loops, with a second-order extrapolation between sweeps.
+
+Only the rows that span blocks are penalised; a block's own rows stay constraints of its subproblem.
+Blocks are solved in turn at a falling barrier parameter. Before each sweep, the point moves along
+the Newton step on the interface, and the step stands if the sweep ends at a lower merit.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_decomp.algebra.arrays import Floats, largest
+from pyomo_decomp.methods.base import Iterate, Rounds, Run
+from pyomo_decomp.methods.penalty.interface import SHARED, Interface
+from pyomo_decomp.methods.penalty.run import RelaxationRun
+from pyomo_decomp.methods.penalty.state import Relaxed
+from pyomo_decomp.status import Status, Stop
+from pyomo_decomp.subproblems.barrier import BarrierProblem, NewtonSystem
+from pyomo_decomp.subproblems.barrier_schedule import WARM_BARRIER, barrier_share, is_near, lowered
+from pyomo_decomp.subproblems.start import StartQuality
+from pyomo_decomp.subproblems.subproblem import Effort, Guess
+from pyomo_decomp.subproblems.sweep import (
+    MAX_STIFFENINGS,
+    STIFFENING,
+    Point,
+    Request,
+    Resources,
+    Search,
+    Sweeper,
+    could_be_too_soft,
+    gauss_seidel_stages,
+)
+
+_FIRST_BARRIER = 0.1
+# Newton steps do not slow down under a strong penalty, which keeps the blocks near the start. A
+# start that solves the model's equations is worth staying closer to.
+_FIRST_PENALTY, _INITIALISED_PENALTY = 30.0, 3000.0
+# The penalty grows by this factor where an outer step leaves this much of the violation.
+_GROWTH, _SLOW = 10.0, 0.25
+# An inner loop ends once it has this little to gain beside the outer step, or after so many sweeps.
+_INNER_SHARE, _MAX_INNER_SWEEPS = 0.1, 20
+# A sweep that multiplies the scaled violation by this much has too weak a penalty.
+_BLOW_UP = 10.0
+# Dampings to try in turn, in units of the objective's size over each variable's squared.
+_DAMPINGS = 0.0, *(10.0**power for power in range(-8, 13))
+# A step this many times longer than the trust radius is damped more, and not only cut back.
+_EXCESS = 10.0
+
+
+@dataclass
+class Extrapolated(Relaxed):
+    """`radius` bounds each variable's step, as a part of its size. `damping` is a position.
+
+    `last_loss` is what the last step added to the merit, if that had it rejected.
+    """
+
+    barrier: float = _FIRST_BARRIER
+    radius: float = 0.5
+    damping: int = 0
+    last_loss: float = 0.0
+    last_move: Floats = field(default_factory=lambda: np.zeros(0))
+
+
+class _Plan(NamedTuple):
+    """A step in the free columns, how long it is, and what it would gain, whole and as cut."""
+
+    step: Floats
+    length: float
+    decrement: float
+    gain: float
+
+
+class SecondOrderRun(Run):
+    """`relaxation` supplies the formulation and the penalty, on the rows that span blocks."""
+
+    state: Extrapolated
+
+    def __init__(self, relaxation: RelaxationRun, search: Search, r_max: float) -> None:
+        self._relaxation, self._search, self._r_max = relaxation, search, r_max
+        self._setting = setting = relaxation.setting
+        self.formulation = formulation = relaxation.formulation
+        self.state = relaxation.state = Extrapolated(**vars(relaxation.state))
+        start = StartQuality.of(setting.problem, setting.scaling, setting.start)
+        if search.starts == 1:
+            self.state.r *= _INITIALISED_PENALTY if start.is_initialised else _FIRST_PENALTY
+        if start.is_initialised:
+            self.state.barrier = start.barrier
+        if setting.multipliers is not None:
+            self.state.barrier = WARM_BARRIER
+        relaxation.prescribe(formulation.start)
+
+        whole, self._columns, self._rows = formulation.extract(np.arange(formulation.n_blocks))
+        self._merit, self._free = BarrierProblem(whole), self._columns[: whole.n_free]
+        self._scale = whole.free_scaling.variables
+        self._own = self._free < setting.problem.n_variables
+        owner, pattern = setting.partition.owner, relaxation.problem.rows.pattern
+        row_block = owner[pattern.indices[pattern.indptr[self._rows]]]
+        block = (
+            np.where(self._own, owner[self._free * self._own], SHARED),
+            np.where(relaxation.weight[self._rows] > 0, SHARED, row_block),
+        )
+        self.interface = Interface(self._merit.pattern, np.concatenate(block), whole.n_free)
+
+    def rounds(self, resources: Resources) -> Rounds:
+        state, stages = self.state, gauss_seidel_stages(self.formulation)
+        self._adopt_released_state()
+        sweeper = Sweeper(self.formulation, resources, stages, self._search, Effort.UTMOST)
+        while True:
+            yield self._round(sweeper)
+            if state.r >= self._r_max and state.futile_steps > _MAX_INNER_SWEEPS:
+                raise Stop(Status.infeasible, "The violation does not fall, at any penalty.")
+
+    def _adopt_released_state(self) -> None:
+        """A checkpoint of the first release has columns for the penalties of all rows."""
+        state, n = self.state, self._setting.problem.n_variables
+        if len(state.point.values) != len(self.formulation.start):
+            x, state.point = state.point.values[:n], Point.initial(self.formulation)
+            state.point.values[:n] = x
+        state.multipliers = state.multipliers * self._relaxation.weight
+
+    def _round(self, sweeper: Sweeper) -> Iterate:
+        state = self.state
+        system, plan = self._planned()
+        if system and self._inner_loop_done(system, plan):
+            self._outer_step(system, plan)
+            system, plan = self._planned()
+        before, r = _copied(state.point), state.r
+        if plan:
+            self._extrapolate(plan.step)
+        try:
+            self._sweep(sweeper, Effort.BRIEF if plan else None)
+        except Stop as failure:
+            if not sweeper.may_retry(failure):
+                raise
+            state.point = before
+            self._recover(failure, plan)
+        else:
+            if system and plan and not self._accepts(system, plan):
+                state.point = before
+        state.sweeps += 1
+        state.last_move = (state.point.values - before.values)[self._free]
+        x, y = self._solution()
+        problem = self._relaxation.problem
+        violation = largest(problem.excess(problem.rows.values(x)))
+        return Iterate(x, y, violation, plan.decrement if plan else 0.0, r)
+
+    def _solution(self) -> tuple[Floats, Floats]:
+        point = self.state.point
+        return point.values[
+            : self._setting.problem.n_variables
+        ].copy(), point.row_multipliers.copy()
+
+    def _sweep(self, sweeper: Sweeper, effort: Effort | None) -> None:
+        state, relaxation = self.state, self._relaxation
+        relaxation.prescribe(state.point.values)
+        for stage in sweeper.stages:
+            sweeper.solve(stage, state.point, Request(state.barrier, None, effort))
+        was, now = (
+            relaxation.scaled_violation(relaxation.problem.rows.values(x))
+            for x in (state.anchor, self._solution()[0])
+        )
+        if not now <= _BLOW_UP * max(was, 0.1) and state.stiffenings < 3 * MAX_STIFFENINGS:
+            raise Stop(Status.diverged, "The penalised objective is unbounded.")
+
+    def _recover(self, failure: Stop, plan: _Plan | None) -> None:
+        state = self.state
+        if plan:
+            state.radius = plan.length / 4
+        if plan and failure.status is not Status.diverged:
+            return
+        if state.stiffenings >= (3 * MAX_STIFFENINGS if could_be_too_soft(failure) else 1):
+            raise failure
+        state.r = min(state.r * (_GROWTH if plan else STIFFENING), self._r_max)
+        state.stiffenings += 1 if plan or not failure.complete else 3
+        if failure.complete and not plan:
+            # A block with no interior has no solution but at the smallest barrier parameters.
+            state.barrier = min(state.barrier, WARM_BARRIER)
+
+    def _system(self) -> NewtonSystem:
+        point = self.state.point
+        self._relaxation.prescribe(point.values)
+        multipliers = point.row_multipliers[self._rows], point.bound_multipliers[self._free]
+        guess = Guess(point.values[self._columns], *multipliers, True, self.state.barrier)
+        return self._merit.newton_system(guess)
+
+    def _sizes(self) -> Floats:
+        """Of the free columns. Residuals follow the variables, and are not limited."""
+        sizes = np.maximum(self._setting.sizes, np.abs(self._solution()[0]))
+        return np.where(self._own, sizes[self._free * self._own], np.inf)
+
+    def _planned(self) -> tuple[NewtonSystem | None, _Plan | None]:
+        """No system before the first sweep, and no plan if there is no step worth taking."""
+        state = self.state
+        if not len(state.last_move) or not state.point.solves.any():
+            return None, None
+        system, sizes, plan = self._system(), self._sizes(), None
+        if not np.isfinite(system.right).all():
+            return system, None
+        scale = self._setting.scaling.objective
+        unit = scale * self._setting.objective_size / (sizes * self._scale) ** 2
+        # Each plan tries less damping than the last one needed.
+        for position in range(max(state.damping - 3, 0), len(_DAMPINGS)):
+            state.damping = position
+            if solve := self.interface.factor(system.matrix, _DAMPINGS[position] * unit):
+                solved = solve(system.right)
+                step = solved[: len(sizes)] / self._scale
+                length, decrement = largest(step / sizes), system.decrement(solved) / scale
+                cut = min(1.0, state.radius / length) if length else 1.0
+                plan = _Plan(cut * step, cut * length, decrement, cut * (2 - cut) * decrement)
+                if length <= _EXCESS * state.radius:
+                    break
+        if plan and not (np.isfinite(plan.step).all() and state.radius > 1e-10):
+            # A sweep by itself is always a descent.
+            state.radius, state.last_loss, plan = 1e-3, 0.0, None
+        return system, plan
+
+    def _extrapolate(self, step: Floats) -> None:
+        """Each variable stops just short of a bound that its step would cross."""
+        values, problem = self.state.point.values, self.formulation.problem
+        x = values[self._free]
+        room = 0.99 * (problem.lower[self._free] - x), 0.99 * (problem.upper[self._free] - x)
+        values[self._free] = x + step.clip(*room)
+
+    def _accepts(self, before: NewtonSystem, plan: _Plan) -> bool:
+        state, after = self.state, self._system()
+        rounding = before.rounding + after.rounding
+        ratio = (before.merit - after.merit + rounding) / (abs(plan.gain) + rounding)
+        if not ratio > 0.1:
+            state.radius = plan.length / 4
+        elif ratio > 0.5:
+            state.radius = max(state.radius, 3 * plan.length)
+        loss = after.merit - before.merit
+        # A loss that does not shrink with the step is the sweep's own, and there is no way back.
+        accepted = ratio > 0 or 0 < 0.7 * state.last_loss < loss < state.last_loss / 0.7
+        if accepted and not ratio > 0:
+            state.radius = 10 * plan.length
+        state.last_loss = 0.0 if accepted else loss
+        return accepted
+
+    def _residuals(self) -> tuple[Floats, Floats]:
+        """The residual of each penalised row, and the multiplier that it implies."""
+        relaxation = self._relaxation
+        residual = self.state.point.values[self._free[~self._own]]
+        penalty = relaxation.row_penalties()
+        return residual, self.state.multipliers[relaxation.relaxed] + 2 * penalty * residual
+
+    def _outer_gain(self) -> float:
+        return float(self._relaxation.row_penalties() @ self._residuals()[0] ** 2)
+
+    def _inner_loop_done(self, system: NewtonSystem, plan: _Plan | None) -> bool:
+        state = self.state
+        if not state.sweeps or state.last_loss:
+            return False
+        if plan is None:
+            return (
+                state.sweeps >= _MAX_INNER_SWEEPS or largest(state.last_move / self._sizes()) < 1e-9
+            )
+        small = plan.decrement <= _INNER_SHARE * self._outer_gain() + system.rounding
+        return (
+            small or self._is_centred(system, plan.decrement) or state.sweeps >= _MAX_INNER_SWEEPS
+        )
+
+    def _share(self, system: NewtonSystem) -> float:
+        setting = self._setting
+        cost = system.n_limits * self.state.barrier / setting.scaling.objective
+        objective = setting.problem.objective(self._solution()[0])
+        return barrier_share(cost, objective, setting.objective_size)
+
+    def _is_centred(self, system: NewtonSystem, gain: float) -> bool:
+        gain = self._setting.scaling.scale_objective(gain - system.rounding)
+        return is_near(gain, self.state.barrier, system.n_limits) or self._share(system) >= 1
+
+    def _outer_step(self, system: NewtonSystem, plan: _Plan | None) -> None:
+        """Equations (22) and (23), then the penalty and the barrier parameter."""
+        state, relaxation = self.state, self._relaxation
+        residual, multipliers = self._residuals()
+        violation = largest(residual / relaxation.row_size[relaxation.relaxed])
+        gain = self._outer_gain() + (plan.decrement if plan else 0.0)
+        exhausted = state.sweeps >= _MAX_INNER_SWEEPS
+        state.multipliers = state.multipliers.copy()
+        state.multipliers[relaxation.relaxed] = multipliers
+        slow = violation > max(_SLOW * state.violation, 1e-2 * self._setting.tol)
+        if exhausted and not slow:
+            state.r /= _GROWTH
+        elif slow and not exhausted:
+            state.r = min(_GROWTH * state.r, self._r_max)
+        state.futile_steps = state.futile_steps + 1 if slow else 0
+        consistent = violation <= max(state.barrier**0.5, 1e-4 * self._setting.tol)
+        if not system.n_limits or (self._is_centred(system, gain) and consistent):
+            state.barrier = lowered(state.barrier, self._share(system))
+        state.violation, state.sweeps, state.anchor = violation, 0, self._solution()[0]
+
+
+def _copied(point: Point) -> Point:
+    return Point(*(array.copy() for array in vars(point).values()))
