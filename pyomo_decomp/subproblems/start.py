@@ -47,7 +47,7 @@ class StartQuality(NamedTuple):
 
     @property
     def is_initialised(self) -> bool:
-        """That linear rows hold says little, since a start of equal values solves many by chance."""
+        """Linear rows say little, since a start of equal values solves many by chance."""
         return self.unsolved < _UNSOLVED_SHARE * self.non_linear
 
     @property

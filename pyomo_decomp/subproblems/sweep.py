@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from pyomo_decomp.algebra.arrays import Floats, Ints, largest
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.structure.incidence import colouring
+from pyomo_decomp.subproblems.failure import Fault, explained
 from pyomo_decomp.subproblems.formulation import Extract, Formulation, ModelNames
 from pyomo_decomp.subproblems.solver import BlockSolver
 from pyomo_decomp.subproblems.subproblem import (
@@ -30,6 +31,12 @@ _SEARCH_PERIOD = 6
 # How safeguarded methods answer a failure that `could_be_too_soft`.
 STIFFENING = 30.0
 MAX_STIFFENINGS = 4
+_FAR_OUT = 1e9
+_STATUS = {
+    Verdict.INFEASIBLE: Status.infeasible,
+    Verdict.UNBOUNDED: Status.diverged,
+    Verdict.FAILED: Status.block_failed,
+}
 
 
 @dataclass
@@ -38,7 +45,7 @@ class Resources:
 
     pool: Pool
     backend: Callable[[Subproblem], BlockSolver]
-    names: ModelNames
+    names: ModelNames | None
     external: bool
     block_seconds: Floats
     evaluations: int = 0
@@ -83,6 +90,14 @@ class Request(NamedTuple):
 
 
 _PLAIN = Request()
+
+
+@dataclass
+class BlockFailure(Stop):
+    """One `block`'s solver has failed, for the reason in `detail`."""
+
+    block: int = 0
+    detail: str = ""
 
 
 class _Batch(NamedTuple):
@@ -219,44 +234,19 @@ class Sweeper:
         random = np.random.default_rng([self._search.seed, block, solves])
         return list(random.uniform(low, high, (self._search.starts - 1, len(x))))
 
-    def _failure(self, batch: _Batch, outcome: Outcome, point: Point) -> Stop:
-        names, (subproblem, columns, rows) = self._resources.names, batch.extract
-        name = names.blocks[batch.blocks[0]]
+    def _failure(self, batch: _Batch, outcome: Outcome, point: Point) -> BlockFailure:
+        status, block = _STATUS[outcome.verdict], int(batch.blocks[0])
         # Far enough out, rounding alone makes a block look infeasible.
-        far_out = largest(outcome.x) > 1e9 * (1 + largest(self._formulation.start))
-        if outcome.verdict is Verdict.UNBOUNDED or (
-            outcome.verdict is Verdict.INFEASIBLE and far_out
-        ):
-            runaway = names.of(self._formulation.column_labels, columns[np.abs(outcome.x).argmax()])
-            return Stop(
-                Status.diverged,
-                f"Block '{name}' is unbounded: '{runaway}' runs away. Check the objective's "
-                "sense, and bound that variable.",
-                complete=True,
-            )
-        values = np.concatenate([outcome.x, point.values[columns[len(outcome.x) :]]])
-        excess = np.abs(subproblem.problem.excess(subproblem.problem.rows.values(values)))
-        worst = ", ".join(
-            f"'{names.of(self._formulation.row_labels, rows[i])}' by {excess[i]:.3g}"
-            for i in np.argsort(-excess)[:3]
-            if excess[i] > 1e-8 * max(1.0, largest(excess))
-        )
-        violated = f" It violates {worst}." if worst else ""
-        if outcome.verdict is Verdict.INFEASIBLE:
-            return Stop(
-                Status.infeasible,
-                f"Block '{name}' is locally infeasible by itself, from every start tried.{violated}"
-                " Other blocks may be too. Check those constraints and their variables' bounds, or"
-                " give a better start or scaling_factor suffixes.",
-                complete=True,
-            )
-        return Stop(
-            Status.block_failed,
-            f"The solver failed on block '{name}' ({outcome.detail}), and again on each retry."
-            f"{violated} Inspect it with result.decomposition.submodel({name!r}), then improve its "
-            "start, bounds or scaling, or change solver_options.",
-            complete=True,
-        )
+        far_out = largest(outcome.x) > _FAR_OUT * (1 + largest(self._formulation.start))
+        if status is Status.infeasible and far_out:
+            status = Status.diverged
+        names, cause = self._resources.names, ""
+        if names is not None:
+            values = point.values[batch.extract.columns]
+            values[: len(outcome.x)] = outcome.x
+            fault = Fault(status, outcome.detail, block, batch.extract, values)
+            cause = explained(fault, self._formulation, names)
+        return BlockFailure(status, cause, True, block, outcome.detail)
 
 
 def _links(batch: _Batch, rank: Ints) -> tuple[Ints, Ints]:

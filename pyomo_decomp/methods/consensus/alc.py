@@ -75,6 +75,11 @@ class ALC(ConsensusMethod):
     def uses_curvature(self) -> bool:
         return self.curvature and self.form == "centralised" and self.inner == "admom"
 
+    def reason_against_parts(self) -> str:
+        if self.form == "distributed":
+            return "its blocks run in turn, and parts run side by side"
+        return ""
+
     def _iteration(self, links: Links, tol: float) -> Iteration:
         form = Centralised if self.form == "centralised" else _Distributed
         return form(links, self.inner, tol)

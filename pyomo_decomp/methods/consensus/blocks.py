@@ -67,6 +67,14 @@ class Solutions(Point):
 
     kept: Floats = field(default_factory=lambda: np.zeros(0))
 
+    def keep(self) -> None:
+        self.kept = np.concatenate([self.values, self.bound_multipliers, self.row_multipliers])
+
+    def revert(self) -> None:
+        if len(self.kept):
+            parts = np.split(self.kept.copy(), [len(self.values), 2 * len(self.values)])
+            self.values, self.bound_multipliers, self.row_multipliers = parts
+
 
 class ModelBlocks:
     """The blocks of a model that is held in this process."""
@@ -79,14 +87,17 @@ class ModelBlocks:
 
     def solve(self, terms: LinkTerms, stage: int = 0) -> Response:
         self._copies.prescribe(self._point.values, terms)
-        self._sweeper.solve(self._sweeper.stages[stage], self._point)
+        for batches in self._sweeper.stages[stage : stage + 1]:
+            self._sweeper.solve(batches, self._point)
         return Response(self._point.values[self._copies.columns])
 
     def solve_smoothed(self, terms: LinkTerms, barrier: float, trial: bool) -> Response:
         copies, point = self._copies, self._point
         copies.prescribe(point.values, terms)
         request = Request(barrier, self._rank, Effort.BRIEF if trial else None)
-        parts = self._sweeper.solve(self._sweeper.stages[0], point, request)
+        parts = self._sweeper.solve(
+            [b for stage in self._sweeper.stages for b in stage], point, request
+        )
         sensitivity = gathered(copies.links, ((self._link[c], part) for c, part in parts))
         return Response(point.values[copies.columns], sensitivity)
 
@@ -94,10 +105,7 @@ class ModelBlocks:
         return self._sweeper.may_retry(failure)
 
     def keep(self) -> None:
-        point = self._point
-        point.kept = np.concatenate([point.values, point.bound_multipliers, point.row_multipliers])
+        self._point.keep()
 
     def revert(self) -> None:
-        point, n = self._point, len(self._point.values)
-        parts = np.split(point.kept.copy(), [n, 2 * n])
-        point.values, point.bound_multipliers, point.row_multipliers = parts
+        self._point.revert()

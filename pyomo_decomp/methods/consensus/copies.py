@@ -1,6 +1,7 @@
 """The subproblems of ALC, ADMM and dual ADMM: each block has copies of what it shares."""
 
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -8,11 +9,36 @@ from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, entry_rows, max_by, 
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.algebra.shapes import traced
-from pyomo_decomp.methods.base import Setting
 from pyomo_decomp.methods.consensus.links import Links, LinkTerms
+from pyomo_decomp.structure.partition import Partition
 from pyomo_decomp.subproblems.formulation import Formulation, Label
 from pyomo_decomp.subproblems.start import StartQuality
 from pyomo_decomp.subproblems.sweep import Point
+
+
+class Decomposed(Protocol):
+    """What the copies need of a `Setting`."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    @property
+    def partition(self) -> Partition: ...
+
+    @property
+    def scaling(self) -> Scaling: ...
+
+    @property
+    def start(self) -> Floats: ...
+
+    @property
+    def multipliers(self) -> Floats | None: ...
+
+    @property
+    def sizes(self) -> Floats: ...
+
+    @property
+    def objective_size(self) -> float: ...
 
 
 def _link_term(copy: Floats, multiplier: Floats, target: Floats, penalty: Floats) -> Floats:
@@ -26,7 +52,7 @@ class Copies:
     the shares have a fixed sum.
     """
 
-    def __init__(self, setting: Setting, slack_in_block: bool = False) -> None:
+    def __init__(self, setting: Decomposed, slack_in_block: bool = False) -> None:
         problem, partition = setting.problem, setting.partition
         self._setting = setting
         self._variable = partition.copies.indices

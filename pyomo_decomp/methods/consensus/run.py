@@ -1,14 +1,17 @@
-"""Runs a coordinator on the blocks of a whole model."""
+"""What ALC, ADMM and dual ADMM have in common as methods, and their run on a whole model."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 
+from pyomo_decomp.batches.group import Batches
 from pyomo_decomp.errors import OptionError
 from pyomo_decomp.methods.base import Iterate, Rounds, Run, SearchingMethod, Setting
 from pyomo_decomp.methods.consensus.blocks import ModelBlocks, Solutions
 from pyomo_decomp.methods.consensus.coordinator import Coordinator
 from pyomo_decomp.methods.consensus.copies import Copies
 from pyomo_decomp.methods.consensus.links import Links
+from pyomo_decomp.methods.consensus.parts_run import PartsRun
 from pyomo_decomp.methods.consensus.state import State
 from pyomo_decomp.subproblems.subproblem import Effort
 from pyomo_decomp.subproblems.sweep import Resources, Search, Sweeper
@@ -50,6 +53,13 @@ class ConsensusMethod(SearchingMethod):
             copies = Copies(setting)
             coordinator, effort = self.published_form(copies.links, setting.tol), Effort.USUAL
         return ConsensusRun(coordinator, copies, self.search, effort)
+
+    def begin_on_parts(self, batches: Batches, tol: float) -> Run:
+        if self.safeguarded:
+            form, effort = self.safeguarded_form, Effort.UTMOST
+        else:
+            form, effort = self.published_form, Effort.USUAL
+        return PartsRun(partial(form, tol=tol), batches, self.safeguarded, self.search, effort)
 
 
 class ConsensusRun(Run):

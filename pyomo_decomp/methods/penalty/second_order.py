@@ -35,11 +35,13 @@ from pyomo_decomp.subproblems.sweep import (
 _FIRST_BARRIER = 0.1
 # Newton steps do not slow down under a strong penalty, which keeps the blocks near the start. A
 # start that solves the model's equations is worth staying closer to.
-_FIRST_PENALTY, _INITIALISED_PENALTY = 30.0, 3000.0
+_FIRST_PENALTY, _INITIALISED_PENALTY = 30.0, 300.0
 # The penalty grows by this factor where an outer step leaves this much of the violation.
 _GROWTH, _SLOW = 10.0, 0.25
 # An inner loop ends once it has this little to gain beside the outer step, or after so many sweeps.
-_INNER_SHARE, _MAX_INNER_SWEEPS = 0.1, 20
+_INNER_SHARE, _MAX_INNER_SWEEPS = 0.1, 15
+# One that runs out of sweeps below this scaled violation is in too narrow a valley.
+_NARROW = 1e-2
 # A sweep that multiplies the scaled violation by this much has too weak a penalty.
 _BLOW_UP = 10.0
 # Dampings to try in turn, in units of the objective's size over each variable's squared.
@@ -69,6 +71,7 @@ class _Plan(NamedTuple):
     length: float
     decrement: float
     gain: float
+    is_newtons: bool
 
 
 class SecondOrderRun(Run):
@@ -207,7 +210,10 @@ class SecondOrderRun(Run):
                 step = solved[: len(sizes)] / self._scale
                 length, decrement = largest(step / sizes), system.decrement(solved) / scale
                 cut = min(1.0, state.radius / length) if length else 1.0
-                plan = _Plan(cut * step, cut * length, decrement, cut * (2 - cut) * decrement)
+                # The damping's own share of the decrement tells whether it shortened the step.
+                damped = _DAMPINGS[position] * unit @ solved[: len(sizes)] ** 2 > scale * decrement
+                gain, whole = cut * (2 - cut) * decrement, cut == 1 and not damped
+                plan = _Plan(cut * step, cut * length, decrement, gain, whole)
                 if length <= _EXCESS * state.radius:
                     break
         if plan and not (np.isfinite(plan.step).all() and state.radius > 1e-10):
@@ -256,10 +262,14 @@ class SecondOrderRun(Run):
             return (
                 state.sweeps >= _MAX_INNER_SWEEPS or largest(state.last_move / self._sizes()) < 1e-9
             )
-        small = plan.decrement <= _INNER_SHARE * self._outer_gain() + system.rounding
-        return (
-            small or self._is_centred(system, plan.decrement) or state.sweeps >= _MAX_INNER_SWEEPS
-        )
+        near = self._is_minimised(system, plan) or self._is_centred(system, plan.decrement)
+        return (near and plan.is_newtons) or self._share(system) >= 1 or self._is_exhausted()
+
+    def _is_exhausted(self) -> bool:
+        return self.state.sweeps >= _MAX_INNER_SWEEPS
+
+    def _is_minimised(self, system: NewtonSystem, plan: _Plan | None) -> bool:
+        return not plan or plan.decrement <= _INNER_SHARE * self._outer_gain() + system.rounding
 
     def _share(self, system: NewtonSystem) -> float:
         setting = self._setting
@@ -277,14 +287,16 @@ class SecondOrderRun(Run):
         residual, multipliers = self._residuals()
         violation = largest(residual / relaxation.row_size[relaxation.relaxed])
         gain = self._outer_gain() + (plan.decrement if plan else 0.0)
-        exhausted = state.sweeps >= _MAX_INNER_SWEEPS
-        state.multipliers = state.multipliers.copy()
-        state.multipliers[relaxation.relaxed] = multipliers
-        slow = violation > max(_SLOW * state.violation, 1e-2 * self._setting.tol)
-        if exhausted and not slow:
+        minimised = self._is_minimised(system, plan) and (not plan or plan.is_newtons)
+        slow = violation > max(_SLOW * state.violation, self._setting.tol / 100)
+        if self._is_exhausted() and not minimised and violation < _NARROW:
+            # So far from a minimiser, the multipliers that the residuals imply mean nothing.
             state.r /= _GROWTH
-        elif slow and not exhausted:
-            state.r = min(_GROWTH * state.r, self._r_max)
+        else:
+            state.multipliers = state.multipliers.copy()
+            state.multipliers[relaxation.relaxed] = multipliers
+            if slow and (minimised or self._is_exhausted()):
+                state.r = min(_GROWTH * state.r, self._r_max)
         state.futile_steps = state.futile_steps + 1 if slow else 0
         consistent = violation <= max(state.barrier**0.5, 1e-4 * self._setting.tol)
         if not system.n_limits or (self._is_centred(system, gain) and consistent):
