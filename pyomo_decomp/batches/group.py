@@ -22,6 +22,8 @@ P = ParamSpec("P")
 # Snapshots are this many seconds of work apart, and take at most this share of the time.
 SNAPSHOT_INTERVAL = 30.0
 _SNAPSHOT_SHARE = 0.02
+# Before one has been timed: this many variables and rows take about that share of an interval.
+_NODES_PER_INTERVAL = 200_000
 
 
 @dataclass(eq=False)
@@ -39,7 +41,8 @@ class Batches:
     def __post_init__(self) -> None:
         self.seconds = np.zeros(len(self.keys))
         self._waiting: list[list[Task]] = [[] for _ in self.keys]
-        self._until_snapshot = SNAPSHOT_INTERVAL
+        nodes = self.n_variables + self.n_rows
+        self._until_snapshot = SNAPSHOT_INTERVAL * max(1.0, nodes / _NODES_PER_INTERVAL)
         self._serial = count()
         self._kept: set[int] = set()
         self._numbers: list[tuple[Ints, Ints]] | None = None

@@ -83,7 +83,7 @@ class Loop:
             self._batches.move_to(record.start, np.zeros(self._batches.n_rows))
             self._start = self._batches.keep()
         self._batches.move_to(record.best_x, record.best_multipliers)
-        self._best = self._latest = self.checker.check()
+        self._best = self._latest = self.checker.check_stored()
 
     def run(self, methods: Sequence[Method]) -> Ending:
         record, detours = self._record, list[str]()

@@ -95,7 +95,7 @@ class Solution(Check):
 
 
 class _SecondOrder(NamedTuple):
-    """`unsettled` is the squared last step, if only the rows decide the point."""
+    """`unsettled` is the squared last step, if the rows are curved or alone decide the point."""
 
     optimality: float
     trace_violation: float
@@ -150,6 +150,11 @@ class Checker:
             _finite_or_worst(strict),
         )
 
+    def check_stored(self) -> Check:
+        """For a point from a checkpoint, to which no step of this run has led."""
+        self.local.post(LocalCheck.note_step)
+        return self.check()
+
     def objective_only(self) -> Check:
         """For a point that its method knows to be far from optimal."""
         point, objective = self._batches.keep(), self.local.call(LocalCheck.objective)
@@ -169,7 +174,9 @@ class Checker:
         gap = local.call(LocalCheck.gap, local.call(LocalCheck.third_sums, second))
         # Ill-conditioned equations can have a small residual far from their solution.
         only_rows = gap.degrees_of_freedom <= 0 or not self._batches.has_objective
-        unsettled = gap.step**2 if only_rows and errors.scaled_violation else 0.0
+        unsettled = (
+            gap.step**2 if errors.scaled_violation and (only_rows or gap.row_curvatures) else 0.0
+        )
         trace_violation = self._trace_violation(second.determined) if errors.violation else 0.0
         return _SecondOrder(self._optimality(gap.gain, errors), trace_violation, unsettled)
 

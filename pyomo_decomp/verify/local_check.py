@@ -66,6 +66,7 @@ class Gap(NamedTuple):
     gain: float
     step: float
     degrees_of_freedom: int
+    row_curvatures: int
 
 
 class Traces(NamedTuple):
@@ -209,7 +210,10 @@ class LocalCheck:
         step = conditions.relative_step(self._last_two[0], self._at.x, batch.scaling)
         free = np.count_nonzero(batch.variables.owned & (problem.lower < problem.upper))
         equalities = np.count_nonzero(batch.rows.owned & (problem.row_lower == problem.row_upper))
-        return Gap(total(float(gain)), maximum(largest(step)), total(free - equalities))
+        curvatures = len(problem.rows.hessian_entries[0])
+        return Gap(
+            total(float(gain)), maximum(largest(step)), total(free - equalities), total(curvatures)
+        )
 
     def _variable_gains(self, off_diagonal: Floats) -> Floats:
         second, room = self._second, self._room

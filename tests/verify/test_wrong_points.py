@@ -74,6 +74,10 @@ CASES = {
     "ill-conditioned equations": (
         ([3, 5], None, lambda x, y: [x + y == 2, x + y + 1e-9 * (exp(y) - math.e) == 2]),
         [1, 1], []),
+    "ill-conditioned equations in an optimisation": (
+        ([3, 5, 0], lambda x, y, z: z * z - 2 * z,
+         lambda x, y, z: [x + y == 2, x + y + 1e-9 * (exp(y) - math.e) == 2]),
+        [1, 1, 1], []),
 }  # fmt: skip
 
 
