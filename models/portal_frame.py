@@ -90,7 +90,7 @@ def section(h: Any, w_t: Any, w_b: Any, t_t: Any, t_b: Any, d: Any) -> Section:
     return Section(area, inertia, centroid, above)
 
 
-def _end_forces(data: Data, beam: int, area: Any, inertia: Any, motion: Any) -> list[Any]:
+def end_forces(data: Data, beam: int, area: Any, inertia: Any, motion: Any) -> list[Any]:
     """Euler-Bernoulli end forces, in the order of `FORCES`. `motion` is (u, v, theta) by node."""
     length, cos, sin = data.axis(beam)
     (ua, va, ta), (ub, vb, tb) = (motion.get(node, (0, 0, 0)) for node in (beam, beam + 1))
@@ -103,7 +103,7 @@ def _end_forces(data: Data, beam: int, area: Any, inertia: Any, motion: Any) -> 
     return [axial, shear, m_a, -axial, -shear, m_b]
 
 
-def _imbalance(data: Data, forces: Any) -> list[Any]:
+def imbalance(data: Data, forces: Any) -> list[Any]:
     """What is left of each joint's equilibrium along X, along Y and in rotation."""
     left = []
     for joint in JOINTS:
@@ -122,10 +122,10 @@ def _analyse(data: Data, sections: dict[int, Section]) -> tuple[Any, Any]:
 
     def respond(u: Any) -> tuple[Any, Any]:
         motion = dict(zip(JOINTS, u.reshape(2, 3), strict=True))
-        return motion, {i: _end_forces(data, i, *sections[i][:2], motion) for i in BEAMS}
+        return motion, {i: end_forces(data, i, *sections[i][:2], motion) for i in BEAMS}
 
-    unloaded = np.array(_imbalance(data, respond(np.zeros(6))[1]))
-    stiffness = np.array([_imbalance(data, respond(u)[1]) - unloaded for u in np.eye(6)]).T
+    unloaded = np.array(imbalance(data, respond(np.zeros(6))[1]))
+    stiffness = np.array([imbalance(data, respond(u)[1]) - unloaded for u in np.eye(6)]).T
     return respond(np.linalg.solve(stiffness, -unloaded))
 
 
@@ -184,12 +184,12 @@ def build(
         b.area = pyo.Constraint(expr=(area - s.area) / data.ranges["A"].scale == 0)
         b.inertia = pyo.Constraint(expr=(inertia - s.inertia) / data.ranges["I"].scale == 0)
         _limit_beam(b, data, size, s, forces[i])
-        elastic = _end_forces(data, i, area, inertia, motion)
+        elastic = end_forces(data, i, area, inertia, motion)
         for name, force, response in zip(FORCES, forces[i], elastic, strict=True):
             m.frame.element[i, name] = (force - response) / data.force_scale == 0
         volume += data.axis(i)[0] * s.area
     m.frame.equilibrium = pyo.Constraint(JOINTS, ["x", "y", "moment"])
-    for index, left in zip(m.frame.equilibrium.index_set(), _imbalance(data, forces), strict=True):
+    for index, left in zip(m.frame.equilibrium.index_set(), imbalance(data, forces), strict=True):
         m.frame.equilibrium[index] = left / data.force_scale == 0
     m.volume = pyo.Objective(expr=volume)
     return m

@@ -20,6 +20,7 @@ from pyomo_decomp.algebra.arrays import (
     relation,
     sum_by,
 )
+from pyomo_decomp.algebra.box_elements import BoxCall, BoxKernel, box_calls
 from pyomo_decomp.algebra.kernels import SYMBOLIC, Kernel, kernel
 from pyomo_decomp.algebra.shapes import LINEAR, Shape
 
@@ -92,14 +93,13 @@ class Functions:
     @cached_property
     def hessian_entries(self) -> tuple[Ints, Ints]:
         """The two columns of each value that `hessian` gives. A pair appears in one order only."""
-        first, second = (
-            joined(
-                g.columns[compiled.hessian_slots[side]]
-                for g, compiled in zip(self.groups, self._kernels, strict=True)
-                if compiled is not None
-            )
-            for side in (0, 1)
-        )
+        pairs = [
+            g.columns[compiled.hessian_slots].reshape(2, -1)
+            for g, compiled in zip(self.groups, self._kernels, strict=True)
+            if compiled is not None
+        ]
+        pairs += (call.hessian_entries for call in self.box_calls)
+        first, second = np.concatenate([np.empty((2, 0), int), *pairs], axis=1)
         return first, second
 
     @cached_property
@@ -115,9 +115,12 @@ class Functions:
         return joined((self.offset, *arrays), float)
 
     @cached_property
-    def _kernels(self) -> list[Kernel | None]:
-        """The kernel of each group. A linear one needs none."""
-        return [None if g.shape == LINEAR else kernel(g.shape) for g in self.groups]
+    def _kernels(self) -> list[Kernel | BoxKernel | None]:
+        return [_kernel(g.shape) for g in self.groups]
+
+    @cached_property
+    def box_calls(self) -> list[BoxCall]:
+        return box_calls(self.groups)
 
     def _evaluate(self, order: int, x: Floats, weights: Floats | None = None) -> Floats:
         parts = []
@@ -156,30 +159,43 @@ class Functions:
     def jacobian(self, x: Floats) -> sp.csr_array:
         return self._jacobian(self.partials(x))
 
-    def hessian(self, x: Floats, weights: Floats | None = None) -> Floats:
-        """Second derivatives of the weighted sum, to be added up at `hessian_entries`."""
-        return self._evaluate(2, x, weights)
+    def hessian(self, x: Floats, weights: Floats | None = None, approximate: bool = True) -> Floats:
+        """Second derivatives of the weighted sum, to be added up at `hessian_entries`.
+
+        Those that a grey box does not give are `approximate`, or else zero.
+        """
+        entries = self._evaluate(2, x, weights)
+        if not self.box_calls:
+            return entries
+        by_element = joined((g.weight for g in self.groups), float)
+        if weights is not None:
+            by_element *= weights[self.element_function]
+        of_boxes = (call.hessian(x, by_element, approximate) for call in self.box_calls)
+        return joined((entries, *of_boxes), float)
 
     def symbolic(self, x: ca.SX, data: ca.SX) -> ca.SX:
         """The functions as CasADi expressions of symbols that stand for `x` and `self.data`."""
-        function = self.element_function.tolist()
+        function, calls = self.element_function.tolist(), self.box_calls
         with SYMBOLIC:
-            elements = self._symbolic_elements(x, data)
+            elements = self._symbolic_elements(x, data, calls)
             columns = list(range(len(function) + 1))
             summing = ca.DM.ones(ca.Sparsity(len(self), len(function), columns, function))
             return data[: len(self), 0] + ca.mtimes(summing, elements)
 
-    def _symbolic_elements(self, x: ca.SX, data: ca.SX) -> ca.SX:
-        at, elements = len(self), [ca.SX(0, 1)]
+    def _symbolic_elements(self, x: ca.SX, data: ca.SX, calls: list[BoxCall]) -> ca.SX:
+        of_boxes = {e: value for call in calls for e, value in call.symbolic(x).items()}
+        at, first, elements = len(self), 0, [ca.SX(0, 1)]
         for g in self.groups:
             count, size = len(g), g.constants.size
-            variables = ca.reshape(x[g.columns.T.ravel().tolist(), 0], len(g.columns), count)
-            constants = ca.reshape(
-                data[at + count : at + count + size, 0], -1 if size else 0, count
-            )
-            values = kernel(g.shape).derivative(0).function.map(count)(variables, constants)
+            if g.shape.box_function:
+                values = ca.horzcat(*(of_boxes[first + i] for i in range(count)))
+            else:
+                variables = ca.reshape(x[g.columns.T.ravel().tolist(), 0], len(g.columns), count)
+                numbers = data[at + count : at + count + size, 0]
+                constants = ca.reshape(numbers, -1 if size else 0, count)
+                values = kernel(g.shape).derivative(0).function.map(count)(variables, constants)
             elements.append(data[at : at + count, 0] * values.T)
-            at += count + size
+            at, first = at + count + size, first + count
         return ca.vertcat(*elements)
 
     @cached_property
@@ -225,3 +241,10 @@ class Functions:
         """With more elements, and grown to `count` functions of `n_columns` variables."""
         offset = np.pad(self.offset, (0, count - len(self)))
         return Functions((*self.groups, *(g for g in groups if len(g))), offset, n_columns)
+
+
+def _kernel(shape: Shape) -> Kernel | BoxKernel | None:
+    """A linear shape needs none."""
+    if shape.box_function:
+        return BoxKernel(shape)
+    return None if shape == LINEAR else kernel(shape)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, digest
+from pyomo_decomp.algebra.arrays import Floats, Ints, digest, joined
 from pyomo_decomp.algebra.functions import Functions
 
 
@@ -47,6 +47,11 @@ class Problem:
     def calls(self) -> list[Any]:
         """The external functions in use."""
         return [c for g in (*self.terms.groups, *self.rows.groups) for c in g.shape.calls]
+
+    @cached_property
+    def box_inputs(self) -> Ints:
+        """The columns that grey boxes read."""
+        return joined(call.columns for call in (*self.terms.box_calls, *self.rows.box_calls))
 
     @property
     def structure(self) -> tuple[Any, ...]:

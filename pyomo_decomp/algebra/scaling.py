@@ -118,6 +118,7 @@ def _around(problem: Problem, x: Floats, sizes: Floats) -> list[Floats]:
     """`x` and two points near it, since a gradient can vanish at `x` by chance."""
     move = np.random.default_rng(0).uniform(0.25, 0.5, len(x)) * sizes
     move = np.minimum(move, (problem.upper - problem.lower) / 4)
+    move[problem.box_inputs] = 0.0  # a call is too dear for this
     return [
         np.where((problem.lower < p) & (p < problem.upper), p, x) for p in (x, x + move, x - move)
     ]

@@ -71,6 +71,12 @@ class Shape:
         """The external functions that it calls."""
         return [t[2] for t in self.tokens if isinstance(t, tuple) and t[0] == "call"]
 
+    @property
+    def box_function(self) -> Any:
+        """The function of a grey box that it is, or None. Its operands are the box's inputs."""
+        first = self.tokens[0]
+        return first[2] if isinstance(first, tuple) and first[0] == "box" else None
+
 
 LINEAR = Shape((0,), 1, 0)
 

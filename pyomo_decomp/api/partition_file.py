@@ -53,6 +53,8 @@ def describe(structure: Structure) -> PartitionFile:
     for component in components:
         if id(component) in block_of and not isinstance(component, StandIn):
             listed[block_of[id(component)]].append(component.name)
+    for first in (grey.rows[0] for grey in reading.grey_boxes if grey.rows):
+        listed[block_of[id(first)]].append(first.source.name)
     blocks = {name: listed.pop(label, []) for label, name in enumerate(partition.names)}
     return PartitionFile(blocks, [name for names in listed.values() for name in names])
 

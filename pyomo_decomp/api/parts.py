@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_decomp.algebra.boxes import BoxUse
 from pyomo_decomp.api.options import Options
 from pyomo_decomp.api.parts_result import Outline, PartOffenders, PartOutline, PartsResult
 from pyomo_decomp.api.pipeline import INTERRUPTED, PHASES, observing, timed
@@ -142,6 +143,7 @@ class _PartsSolve:
         self._collected: dict[Hashable, Any] = {}
         self._collect_failure: ModelError | None = None
         self._comparison: Comparison | None = None
+        self._uses: dict[str, BoxUse] = {}
         self._evaluations, self._part_seconds = 0, np.zeros(len(labels))
 
     def result(self) -> tuple[PartsResult, ModelError | None]:
@@ -206,6 +208,7 @@ class _PartsSolve:
         external = options.solver is not None
         resources = Resources(batches.pool, self._backend, names, external, self._part_seconds)
         subject = ModelInParts(batches, options.tol, assembly.sense, assembly.constant)
+        subject.has_boxes = assembly.has_boxes
         title = f"{Outline.of(assembly).headline}; method {methods[0].name}" if options.tee else ""
         with observing(options, title) as observers:
             loop = Loop(subject, resources, options.max_rounds, observers, checkpoint)
@@ -222,7 +225,8 @@ class _PartsSolve:
         loop.checker.first_order()
         extremes = batches.itself.call(queries.extremes)
         self._offenders = PartOffenders(assembly, extremes, ending.mismatch)
-        self._message = explain(ending, self._offenders, self._options.tol)
+        self._uses = assembly.box_uses()
+        self._message = explain(ending, self._offenders, self._options.tol, self._uses)
 
     def _compare(self, assembly: Assembly, batches: Batches, verdict: Verdict) -> None:
         """The solve's own result is not lost for want of a comparison."""
@@ -273,7 +277,7 @@ class _PartsSolve:
         chosen = f"Chose '{choice.methods[0].name}': {choice.reason}."
         return PartsResult(
             status=ending.verdict.status,
-            message=self._message or explain(ending, self._offenders, tol),
+            message=self._message or explain(ending, self._offenders, tol, {}),
             objective=objective,
             max_violation=point.violation,
             kkt_error=point.error,
@@ -284,6 +288,7 @@ class _PartsSolve:
             timing={**self._timing, "total": time.time() - self._began},
             block_seconds=self._part_seconds.tolist(),
             bytes_moved=bytes_moved,
+            grey_boxes=self._uses,
             method=ending.method.name,
             method_reason=" ".join([chosen, *ending.detours]),
             decomposition=outline,

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_decomp.algebra.boxes import BoxUse
+from pyomo_decomp.api.box_placement import box_uses, place_boxes
 from pyomo_decomp.api.cache import cache_for
 from pyomo_decomp.api.decomposition import Decomposition, analyse, runs_newton
 from pyomo_decomp.api.options import Options
@@ -24,6 +26,7 @@ from pyomo_decomp.deadline import until
 from pyomo_decomp.methods.base import Setting
 from pyomo_decomp.methods.catalogue import Choice, choose, resolve, sums_to_lift
 from pyomo_decomp.methods.newton.elastic import ElasticBarrier
+from pyomo_decomp.methods.newton.lifted import lifted_levels
 from pyomo_decomp.methods.newton.method import Newton
 from pyomo_decomp.read.model import Reading, read_model, unread
 from pyomo_decomp.report import progress, tables
@@ -80,9 +83,10 @@ class _Solve:
                 ending, point = self._cut_short(stop)
             except KeyboardInterrupt:
                 ending, point = self._cut_short(INTERRUPTED)
+            uses = box_uses(self._reading.boxes if self._reading else [], pool)
         self._timing["blocks"] = pool.seconds
         self._timing["coordinate"] = max(self._timing["coordinate"] - pool.seconds, 0.0)
-        return self._described(ending, point, pool.bytes_moved)
+        return self._described(ending, point, pool.bytes_moved, uses)
 
     def _stages(self, pool: Pool) -> tuple[Ending, Solution]:
         options, timing = self._options, self._timing
@@ -95,6 +99,8 @@ class _Solve:
         if reading.problem.calls:
             logger.info("The model has external functions, so it is solved in this thread")
             pool.stay_here()
+        elif reading.grey_boxes:
+            place_boxes(reading.boxes, pool, runs_newton(options))
         with timed(timing, "detect"):
             cache = cache_for(reading)
             plan = analyse(reading, options.blocks, cache, runs_newton(options))
@@ -130,10 +136,12 @@ class _Solve:
         self._objective_scale = setting.scaling.objective
         external = options.solver is not None
         resources = Resources(pool, backend, setting.names, external, self._block_seconds)
-        batch_of = batch_of_block(partition)
-        each = cut(setting.problem, partition, setting.scaling, batch_of, setting.reading.lifting)
+        batch_of = batch_of_block(partition, setting.problem)
+        lifted = lifted_levels(setting.problem, setting.reading.lifting)
+        each = cut(setting.problem, partition, setting.scaling, batch_of, lifted)
         # Other methods give whole vectors, which are quicker to check here than to send.
-        batches = Batches.of(setting.problem, each, pool, here=not isinstance(methods[0], Newton))
+        here = not (isinstance(methods[0], Newton) or setting.reading.grey_boxes)
+        batches = Batches.of(setting.problem, each, pool, here=here)
         title = (
             f"{tables.structure_headline(plan)}; method {methods[0].name}" if options.tee else ""
         )
@@ -182,7 +190,9 @@ class _Solve:
             x = references[0].same_point(reading, point.x)
             return references[0].compare(x, status is Status.converged, scale, tol)
 
-    def _described(self, ending: Ending, point: Solution, bytes_moved: int) -> Result:
+    def _described(
+        self, ending: Ending, point: Solution, bytes_moved: int, uses: dict[str, BoxUse]
+    ) -> Result:
         plan, options, choice = self._plan, self._options, self._choice
         assert plan
         status, tol = ending.verdict.status, options.tol
@@ -193,7 +203,7 @@ class _Solve:
         chosen = f"Chose '{choice.methods[0].name}': {choice.reason}."
         return Result(
             status=status,
-            message=explain(ending, offenders, tol),
+            message=explain(ending, offenders, tol, uses),
             objective=plan._reading.user_objective(point.objective),
             max_violation=point.violation,
             kkt_error=point.error,
@@ -210,6 +220,7 @@ class _Solve:
             comparison=comparison,
             worst_constraints=offenders.constraints,
             worst_shared_variables=offenders.shared_variables,
+            grey_boxes=uses,
             _point=point,
             _solved=self._solved,
         )

@@ -54,14 +54,18 @@ class Evaluation:
         rows = self.problem.rows
         return sum_by(rows.entry_column, self.partials * y[rows.entry_function], len(self.x))
 
-    def hessian(self, objective_weight: float, y: Floats) -> Floats:
+    def hessian(self, objective_weight: float, y: Floats, approximate: bool = True) -> Floats:
         """Of the Lagrangian, at `hessian_entries(problem)`. What is not finite counts as zero."""
         terms, rows = self.problem.terms, self.problem.rows
         if objective_weight:
-            of_terms = objective_weight * terms.hessian(self.x)
+            of_terms = objective_weight * terms.hessian(self.x, None, approximate)
         else:
             of_terms = np.zeros(len(terms.hessian_entries[0]))
-        of_rows = rows.hessian(self.x, y) if y.any() else np.zeros(len(rows.hessian_entries[0]))
+        of_rows = (
+            rows.hessian(self.x, y, approximate)
+            if y.any()
+            else np.zeros(len(rows.hessian_entries[0]))
+        )
         entries = np.concatenate([of_terms, of_rows])
         entries[~np.isfinite(entries)] = 0.0
         return entries
@@ -101,7 +105,7 @@ class Batch:
     term_block
         The block of each objective term, if the blocks are the parts of `solve_parts`.
     lifted
-        Its share of each level of lifted sums.
+        Its share of each level of lifted variables.
     current, points
         The point that a method is at, and those that the coordinator has asked to keep, by number.
     roles

@@ -1,29 +1,37 @@
 """Deals a partitioned problem out to batches."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pyomo_decomp.algebra.arrays import Ints, Mask
 from pyomo_decomp.algebra.functions import Functions
-from pyomo_decomp.algebra.lifting import Lifting
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.batches.batch import BORDER, Batch
-from pyomo_decomp.batches.lifted import Level, private_levels
+from pyomo_decomp.batches.lifted import Definitions, Level
 from pyomo_decomp.batches.reductions import Nodes
 from pyomo_decomp.structure.partition import Partition
 
 
 def cut(
-    problem: Problem, partition: Partition, scaling: Scaling, batch_of: Ints, lifting: Lifting
+    problem: Problem,
+    partition: Partition,
+    scaling: Scaling,
+    batch_of: Ints,
+    lifted: Sequence[Definitions],
 ) -> list[Batch]:
     n, count = problem.n_variables, int(batch_of.max(initial=0)) + 1
     block = np.concatenate([partition.owner, partition.row_block])
     block[partition.shared] = block[n + partition.coupling] = BORDER
     if count == 1:
         nodes = Nodes.private(n), Nodes.private(problem.n_rows)
-        return [Batch(problem, scaling, block, *nodes, lifted=private_levels(lifting))]
+        return [
+            Batch(
+                problem, scaling, block, *nodes, lifted=[Level.private(*level) for level in lifted]
+            )
+        ]
 
     rows, copies = problem.rows, partition.copies
     element_batch, term_batch = batch_of[partition.element_block], batch_of[partition.term_block]
@@ -32,8 +40,7 @@ def cut(
     row_holders = np.zeros((count, problem.n_rows), bool)
     row_holders[element_batch, rows.element_function] = True
     row_holders[0] |= ~row_holders.any(axis=0)  # constant rows
-    sum_holders = variable_holders[:, lifting.first_column :] | row_holders[:, lifting.first_row :]
-    levels = [(sums, _nodes(sum_holders[:, sums])) for sums, _ in lifting.levels]
+    levels = [_nodes(variable_holders[:, at] | row_holders[:, of]) for at, of in lifted]
 
     batches = []
     for index, (own_variables, own_rows) in enumerate(
@@ -54,9 +61,11 @@ def cut(
         labels = block[np.concatenate([columns, n + numbers])]
         labels[labels >= 0] -= np.searchsorted(batch_of, index)
         scaled = scaling.restricted(columns, numbers)
-        held = (each[index]._replace(number=sums[each[index].number]) for sums, each in levels)
-        lifted = [Level.of(lifting, sums, columns, numbers) for sums in held]
-        batches.append(Batch(local, scaled, labels, own_variables, own_rows, lifted=lifted))
+        held = [
+            Level.of(level, each[index], columns, numbers)
+            for level, each in zip(lifted, levels, strict=True)
+        ]
+        batches.append(Batch(local, scaled, labels, own_variables, own_rows, lifted=held))
     return batches
 
 

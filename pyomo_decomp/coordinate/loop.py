@@ -19,6 +19,7 @@ from pyomo_decomp.deadline import check_deadline
 from pyomo_decomp.methods.base import Iterate, LoopRule, Method, Run
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.subproblems.sweep import Resources
+from pyomo_decomp.verify.box_jacobians import box_faults
 from pyomo_decomp.verify.kkt import Check, Checker, Solution
 from pyomo_decomp.workers.threads import single_threaded
 
@@ -28,6 +29,7 @@ logger = logging.getLogger("pyomo_decomp")
 Observer = Callable[[Round], object]
 
 _WORTH_ANOTHER_METHOD = (Status.stalled, Status.block_failed)
+_MAY_BE_A_BOX = (*_WORTH_ANOTHER_METHOD, Status.infeasible, Status.diverged, Status.round_limit)
 # Once the check passes, the stricter error may stand still for this many rounds at least.
 _POLISHING_PATIENCE = 8
 # After this many idle rounds, the model is examined for a reason.
@@ -90,7 +92,9 @@ class Loop:
         while True:
             method = methods[record.attempt]
             verdict = self._judge.without_a_method() or self._guarded(method)
-            last = method is methods[-1] or self._batches.pool.failure
+            if faulty := self._blamed_on_a_box(verdict):
+                verdict = faulty
+            last = method is methods[-1] or self._batches.pool.failure or faulty
             if last or verdict.status not in _WORTH_ANOTHER_METHOD:
                 mismatch = self._mismatch.get(
                     verdict.point.point, self._seen and self._seen.mismatch
@@ -106,6 +110,21 @@ class Loop:
             record.begin_afresh()
             self._batches.itself.post(Batch.return_to, self._best.point)
             self._start = self._batches.keep()
+
+    def _blamed_on_a_box(self, verdict: Verdict) -> Verdict | None:
+        """With a wrong Jacobian, no verdict on the model holds and no other method will help."""
+        failed = verdict.status in _MAY_BE_A_BOX
+        claims_optimum = verdict.status is Status.converged and self._batches.has_objective
+        if not (self._subject.has_boxes and (failed or claims_optimum)):
+            return None
+        try:
+            faults = self._batches.itself.call(box_faults, verdict.point.point, failed)
+        except Stop:
+            return None
+        if not faults:
+            return None
+        cause = " ".join([*dict.fromkeys(faults), "Correct it, and solve again."])
+        return Verdict(Status.stalled, cause, verdict.point, complete=True)
 
     def solution(self, ending: Ending) -> Solution:
         """The ending's point in full. If the workers are lost meanwhile, it is rebuilt here."""

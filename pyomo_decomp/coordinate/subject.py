@@ -22,6 +22,7 @@ class Subject(ABC):
     sense: int
     constant: float
     is_warm: bool = False
+    has_boxes: bool = False
 
     def user_objective(self, minimised: float) -> float:
         return self.sense * (minimised + self.constant) + 0.0
@@ -46,6 +47,7 @@ class WholeModel(Subject):
             replace(setting, batches=batches),
             setting.multipliers is not None,
         )
+        self.has_boxes = bool(setting.reading.grey_boxes)
         y = np.zeros(batches.n_rows) if setting.multipliers is None else setting.multipliers
         batches.move_to(setting.start, y)
 

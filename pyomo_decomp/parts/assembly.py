@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats, digest, distinct, joined
+from pyomo_decomp.algebra.boxes import BoxUse
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.batches.group import Batches
 from pyomo_decomp.coordinate.subject import Subject
@@ -67,6 +68,11 @@ class Assembly:
 
     def require_no_callbacks(self) -> None:
         for label, summary in zip(self.labels, self.summaries, strict=True):
+            if summary.box:
+                raise ModelError(
+                    f"Grey box '{summary.box}' is Python code, which an external solver cannot "
+                    "call. Leave out solver=."
+                )
             if summary.callback:
                 raise ModelError(
                     f"In part {label!r}: ExternalFunction '{summary.callback}' is a Python "
@@ -143,6 +149,14 @@ class Assembly:
         part = int(np.searchsorted(firsts, number, "right")) - 1
         key, run = next(pair for pair in zip(self._keys, self.runs, strict=True) if part in pair[1])
         return self._pool.run(method, {key: (part - run.start, number - firsts[part])})[0], part
+
+    @property
+    def has_boxes(self) -> bool:
+        return any(summary.box for summary in self.summaries)
+
+    def box_uses(self) -> dict[str, BoxUse]:
+        each = self._pool.run("box_uses", dict.fromkeys(self._keys, ())) if self.has_boxes else []
+        return {name: use for uses in each for name, use in uses.items()}
 
     def collect(self) -> tuple[dict[Hashable, Any], ModelError | None]:
         """By part, at the point that was checked last; and the first failure, if any."""

@@ -12,6 +12,7 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_decomp.algebra.arrays import Floats
+from pyomo_decomp.algebra.boxes import BoxUse
 from pyomo_decomp.algebra.callbacks import External
 from pyomo_decomp.batches.batch import Batch, Task
 from pyomo_decomp.deadline import check_deadline, until
@@ -113,6 +114,13 @@ class Chunk:
 
     def row_name(self, part: int, position: int) -> str:
         return self._parts[part].reading.constraints[position].name
+
+    def box_uses(self) -> dict[str, BoxUse]:
+        """A batch from a snapshot has boxes of its own, which are the ones at work."""
+        assert self.batch
+        calls = *self.batch.problem.terms.box_calls, *self.batch.problem.rows.box_calls
+        boxes = [box for part in self._parts for box in part.reading.boxes]
+        return {box.name: box.use for box in (*boxes, *(call.box for call in calls))}
 
     def collect(self, sense: int) -> Collected:
         """Load the point that was checked last into the models, and call the user's function.

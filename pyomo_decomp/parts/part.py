@@ -18,6 +18,7 @@ from pyomo.core.base.var import IndexedVar, VarData
 
 from pyomo_decomp.algebra.arrays import Floats, Ints, digest
 from pyomo_decomp.errors import ModelError
+from pyomo_decomp.methods.newton.lifted import lifted_levels
 from pyomo_decomp.parts.recipe import Recipe, users_code
 from pyomo_decomp.read.limits import read_variables
 from pyomo_decomp.read.long_sums import LONG
@@ -74,6 +75,7 @@ class Summary(NamedTuple):
     objective_scale: float
     has_calls: bool
     callback: str
+    box: str
     fingerprints: Fingerprints
     model: tuple[str, int]
     warnings: list[str]
@@ -101,6 +103,10 @@ class Part:
         interior = np.ones(self.reading.problem.n_variables, bool)
         interior[[link.column for link in self.links if link.column != UNUSED]] = False
         self.interior: Ints = np.flatnonzero(interior)
+        linked = np.flatnonzero(~interior)
+        self.lifted = lifted_levels(self.reading.problem, self.reading.lifting, linked)
+        for box in self.reading.boxes:
+            box.name = f"{box.name} of part {label}"
         # At once, since the next call of `build` may change what this one returned.
         self.summary = self._summarised(warnings)
         self.reading = _without_caches(self.reading)
@@ -138,12 +144,13 @@ class Part:
             problem.n_rows,
             len(problem.terms),
             reading.n_lifted,
-            len(reading.lifting.levels),
+            len(self.lifted),
             sense,
             reading.constant,
             scaling.objective,
-            bool(problem.calls),
+            bool(problem.calls or reading.grey_boxes),
             next((one.name for one in called if isinstance(one, PythonCallbackFunction)), ""),
+            next((box.name for box in reading.boxes), ""),
             Fingerprints(
                 digest(problem.fingerprint, (links, sense, float(reading.constant)), scales),
                 digest(reading.start[self.interior]),
@@ -158,7 +165,9 @@ class Part:
         lower[self.interior] = problem.lower[self.interior]
         upper[self.interior] = problem.upper[self.interior]
         held = replace(problem, lower=lower, upper=upper)
-        start, usable = usable_start(held, x, self.reading.lifting, lambda: False)
+        start, usable = usable_start(
+            held, x, self.reading.lifting, lambda: bool(self.reading.grey_boxes)
+        )
         return start[self.interior] if usable else None
 
     def load(

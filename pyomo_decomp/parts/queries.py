@@ -25,6 +25,7 @@ def objective_slope(batch: Batch, side: float) -> Norms:
     """In scaled variables: at the current point, or with a `side` of 1 or -1 at one near it."""
     problem, x = batch.problem, batch.current.at.x
     move = (3 + np.cos(batch.variables.number)) / 8 * batch.scaling.sizes(x)
+    move[problem.box_inputs] = 0.0  # a call is too dear for this
     moved = x + side * np.minimum(move, (problem.upper - problem.lower) / 4)
     gradient = problem.terms.gradient(np.where(moved == problem.clip(moved), moved, x))
     finite = np.nan_to_num(gradient, posinf=0, neginf=0)

@@ -114,14 +114,13 @@ def stack(parts: Sequence[Part], placement: Placement) -> Batch:
 
 
 def _level(parts: Sequence[Part], columns: Sequence[Ints], depth: int) -> Level:
-    """The lifted sums of all parts at one depth."""
+    """The lifted variables of all parts at one depth."""
     variables, rows, first_row = [], [], 0
     for part, column in zip(parts, columns, strict=True):
-        lifting = part.reading.lifting
-        for sums, _ in lifting.levels[depth : depth + 1]:
-            variables.append(column[lifting.first_column + sums])
-            rows.append(first_row + lifting.first_row + sums)
-        first_row += len(lifting.rows)
+        for level in part.lifted[depth : depth + 1]:
+            variables.append(column[level.columns])
+            rows.append(first_row + level.rows)
+        first_row += part.reading.problem.n_rows
     return Level.private(joined(variables), joined(rows))
 
 

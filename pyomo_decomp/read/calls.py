@@ -9,6 +9,7 @@ from pyomo.core.base.external import PythonCallbackFunction
 from pyomo.core.expr.numvalue import NonNumericValue, value
 
 from pyomo_decomp.algebra.arrays import Floats
+from pyomo_decomp.algebra.boxes import BoxFunction
 from pyomo_decomp.algebra.callbacks import FAILURES, Argument, External, Verbatim
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.shapes import Token
@@ -27,6 +28,8 @@ def call_operation(node: Any, detailed: bool = True) -> tuple[Token, Any]:
     Unless `detailed`, all of those count as varying freely, as in the first release.
     """
     component, parts = node._fcn, node.args
+    if isinstance(component, BoxFunction):
+        return ("box", len(parts), component), parts
     hidden: tuple[int, ...] = ()
     if isinstance(component, PythonCallbackFunction):
         parts, hidden = parts[:-1], (value(parts[-1]),)

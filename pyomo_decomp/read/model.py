@@ -1,30 +1,31 @@
 """Turns a Pyomo model into a `Problem`, and remembers which component is which."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core.base import Constraint, Objective, Param, Suffix
+from pyomo.core.base import Block, Constraint, Objective, Param, Suffix
 from pyomo.core.base.suffix import SuffixFinder
 
-from pyomo_decomp.algebra.arrays import Floats, Mask
+from pyomo_decomp.algebra.arrays import Floats
+from pyomo_decomp.algebra.boxes import Box
 from pyomo_decomp.algebra.functions import Functions
 from pyomo_decomp.algebra.intervals import lifted_bounds
 from pyomo_decomp.algebra.lifting import Lifting
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.errors import ModelError
-from pyomo_decomp.read.assembly import Algebra, UnreadableFunction, read_algebra
-from pyomo_decomp.read.calls import ExternalFunctions
+from pyomo_decomp.read.assembly import Algebra, Bodies, UnreadableFunction, read_algebra
+from pyomo_decomp.read.faults import checked_start, require_finite_data, require_working, title
+from pyomo_decomp.read.grey_boxes import GreyBox, read_grey_boxes, with_box_functions
 from pyomo_decomp.read.limits import read_bodies, read_variables, warn_if_fixed_outside_bounds
 from pyomo_decomp.read.long_sums import Length
 from pyomo_decomp.read.nodes import Unreadable, number
-from pyomo_decomp.read.refusals import refuse, require_algebraic, require_continuous
+from pyomo_decomp.read.refusals import GREY_BOX, refuse, require_algebraic, require_continuous
 from pyomo_decomp.read.stand_ins import StandIn
-from pyomo_decomp.read.start import undefined, usable_start
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,8 @@ class Reading:
         never see. Their entries in `variables` and `constraints` are `StandIn`s.
     lift
         What `read_model` was given.
+    grey_boxes
+        Their rows follow the constraints, and are `StandIn`s too.
     """
 
     model: Any
@@ -58,6 +61,11 @@ class Reading:
     scaling: Scaling
     lifting: Lifting
     lift: Length | None = None
+    grey_boxes: Sequence[GreyBox] = ()
+
+    @property
+    def boxes(self) -> list[Box]:
+        return [grey.box for grey in self.grey_boxes]
 
     @property
     def n_lifted(self) -> int:
@@ -66,7 +74,7 @@ class Reading:
     @property
     def n_constraints(self) -> int:
         """The number of rows that are Pyomo constraints. They come first."""
-        return len(self.constraints) - self.n_lifted
+        return self.lifting.first_row - sum(len(grey.rows) for grey in self.grey_boxes)
 
     @property
     def user_variables(self) -> list[Any]:
@@ -87,43 +95,49 @@ def read_model(model: Any, *, lift: Length | None = None, as_released: bool = Fa
     `as_released`, the problem is the one that checkpoints of the first release were made for:
     nothing is lifted, and terms that the data switch off stay.
     """
-    require_algebraic(model)
+    types = require_algebraic(model)
     with PauseGC(), _empty_params_kept(model):
-        objective = _only_objective(model)
-        constraints = _once(model.component_data_objects(Constraint, active=True))
+        objective, constraints, boxes = _components(model, types.get(GREY_BOX))
         fixed: list[Any] = []
-        bodies = read_bodies(objective, constraints, fixed)
+        bodies = with_box_functions(read_bodies(objective, constraints, fixed), boxes)
+        # What stands behind each function that is read: the objective, then the rows.
+        in_objective = next((grey.objective for grey in boxes if grey.objective), None)
+        owners = [in_objective if objective is None else objective, *constraints]
+        owners += (row for grey in boxes for row in grey.rows)
         try:
             algebra = read_algebra(bodies, lift, as_released)
         except UnreadableFunction as error:
-            owner = [objective, *constraints][error.function]
-            raise ModelError(f"{_title(owner)} {error.reason}.") from None
+            require_working(boxes)
+            raise ModelError(f"{title(owners[error.function])} {error.reason}.") from None
         require_continuous(algebra.variables)
         given, lower, upper = read_variables(algebra.variables)
     if not as_released:
         warn_if_fixed_outside_bounds([*fixed, *algebra.fixed])
 
     lifting = Lifting(algebra.terms, algebra.rows, len(algebra.sums))
-    if lifting.count:
-        lower, upper = lifted_bounds(lifting, lower, upper)
-    zeros = np.zeros(lifting.count)
-    problem = Problem(
-        algebra.terms,
-        algebra.rows,
-        lower,
-        upper,
-        np.append(np.where(algebra.unlimited, -np.inf, bodies.lower[1:]), zeros),
-        np.append(np.where(algebra.unlimited, np.inf, bodies.upper[1:]), zeros),
+    problem = _problem(algebra, bodies, lifting, lower, upper)
+    sources = list(enumerate(owners[function] for function in algebra.sources))
+    variables = algebra.variables + [StandIn(source, "long_sum", i) for i, source in sources]
+    owners += (StandIn(source, "long_sum_definition", i) for i, source in sources)
+    require_finite_data(problem, algebra.constant, owners)
+    start = checked_start(
+        problem, np.append(given, np.zeros(lifting.count)), lifting, owners, boxes
     )
-    variables, rows = _with_stand_ins(algebra, objective, constraints)
-    _require_finite_data(problem, algebra.constant, objective, rows)
-    start = _start(problem, np.append(given, zeros), lifting, objective, rows)
     scaling = _user_scaling(model, objective, constraints, algebra.variables)
-    if lifting.count:
-        scaling = _with_lifted_scales(scaling, lifting, start)
+    scaling = _with_other_rows(scaling, boxes, lifting, start)
     sense = 1 if objective is None else int(objective.sense)
     return Reading(
-        model, problem, variables, rows, sense, algebra.constant, start, scaling, lifting, lift
+        model,
+        problem,
+        variables,
+        owners[1:],
+        sense,
+        algebra.constant,
+        start,
+        scaling,
+        lifting,
+        lift,
+        boxes,
     )
 
 
@@ -153,8 +167,18 @@ def _once(components: Iterable[Any]) -> list[Any]:
     return list({id(component): component for component in components}.values())
 
 
-def _only_objective(model: Any) -> Any:
-    objectives = _once(model.component_data_objects(Objective, active=True))
+def _components(model: Any, box_type: type | None) -> tuple[Any, list[Any], list[GreyBox]]:
+    """The objective, the constraints and the grey boxes. A box's block may hold any of them."""
+
+    def active(ctype: type) -> list[Any]:
+        within = (Block, box_type) if box_type else Block
+        return _once(model.component_data_objects(ctype, active=True, descend_into=within))
+
+    boxes = read_grey_boxes(active(box_type)) if box_type else []
+    return _only_objective(active(Objective)), active(Constraint), boxes
+
+
+def _only_objective(objectives: list[Any]) -> Any:
     if len(objectives) > 1:
         names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
         raise ModelError(
@@ -164,66 +188,26 @@ def _only_objective(model: Any) -> Any:
     return objectives[0] if objectives else None
 
 
-def _title(owner: Any) -> str:
-    """How a message begins that is about the objective or a row."""
-    component = owner.source if isinstance(owner, StandIn) else owner
-    kind = "Objective" if component.ctype is Objective else "Constraint"
-    return f"{kind} '{owner.name}'"
+def _problem(
+    algebra: Algebra, bodies: Bodies, lifting: Lifting, lower: Floats, upper: Floats
+) -> Problem:
+    row_lower = np.where(algebra.unlimited, -np.inf, bodies.lower[1:])
+    row_upper = np.where(algebra.unlimited, np.inf, bodies.upper[1:])
+    if lifting.count:
+        lower, upper = lifted_bounds(lifting, lower, upper)
+        row_lower, row_upper = (np.pad(side, (0, lifting.count)) for side in (row_lower, row_upper))
+    return Problem(algebra.terms, algebra.rows, lower, upper, row_lower, row_upper)
 
 
-def _with_stand_ins(
-    algebra: Algebra, objective: Any, constraints: list[Any]
-) -> tuple[list[Any], list[Any]]:
-    """What stands behind each column and each row."""
-    sources = [constraints[function - 1] if function else objective for function in algebra.sources]
-    sums = [StandIn(source, "long_sum", i) for i, source in enumerate(sources)]
-    definitions = [StandIn(source, "long_sum_definition", i) for i, source in enumerate(sources)]
-    return algebra.variables + sums, constraints + definitions
-
-
-def _refuse_functions(
-    objective: Any, rows: list[Any], faulty_terms: Mask, faulty_rows: Mask, reason: str
-) -> None:
-    if faulty_terms.any():
-        raise ModelError(f"{_title(objective)} {reason}.")
-    if faulty_rows.any():
-        raise ModelError(f"{_title(rows[int(faulty_rows.argmax())])} {reason}.")
-
-
-def _require_finite_data(
-    problem: Problem, constant: float, objective: Any, rows: list[Any]
-) -> None:
-    terms = np.append(_with_bad_data(problem.terms), not np.isfinite(constant))
-    reason = "holds NaN or infinite data. Check the Params and fixed variables that it uses"
-    _refuse_functions(objective, rows, terms, _with_bad_data(problem.rows), reason)
-
-
-def _with_bad_data(functions: Functions) -> Mask:
-    bad = ~np.isfinite(functions.offset)
-    for g in functions.groups:
-        bad[g.function[~np.isfinite(g.weight) | np.isnan(g.constants).any(axis=0)]] = True
-    return bad
-
-
-def _start(
-    problem: Problem, given: Floats, lifting: Lifting, objective: Any, rows: list[Any]
-) -> Floats:
-    """A usable start; or else an error that names the function with none."""
-    externals = ExternalFunctions(problem)
-    start, usable = usable_start(problem, given, lifting, externals.are_broken)
-    externals.require_working(start, usable)
-    if not usable:
-        reason = "is undefined at the start and near it. Give its variables values where it is not"
-        faulty = undefined(problem.terms, start), undefined(problem.rows, start)
-        _refuse_functions(objective, rows, *faulty, reason)
-    return start
-
-
-def _with_lifted_scales(scaling: Scaling, lifting: Lifting, start: Floats) -> Scaling:
+def _with_other_rows(
+    scaling: Scaling, boxes: Sequence[GreyBox], lifting: Lifting, start: Floats
+) -> Scaling:
+    """With factors for the boxes' rows, and for the lifted sums."""
+    if not (boxes or lifting.count):
+        return scaling
     factors = lifting.scales(start, scaling.variables)
-    return Scaling(
-        scaling.objective, np.append(scaling.rows, factors), np.append(scaling.variables, factors)
-    )
+    rows = np.concatenate([scaling.rows, *(grey.scales for grey in boxes), factors])
+    return Scaling(scaling.objective, rows, np.append(scaling.variables, factors))
 
 
 def _user_scaling(

@@ -20,8 +20,12 @@ _REMEDIES = {
     "DerivativeVar": _DAE,
     "Integral": _DAE,
     "Arc": "Apply TransformationFactory('network.expand_arcs') first",
-    "ExternalGreyBoxBlock": "Write it as constraints or as an ExternalFunction",
 }
+GREY_BOX = "ExternalGreyBoxBlock"
+
+
+def is_grey_box(component: Any) -> bool:
+    return getattr(getattr(component, "ctype", None), "__name__", "") == GREY_BOX
 
 
 def refuse(kind: str, components: list[Any], faulty: Mask, reason: str) -> None:
@@ -30,8 +34,11 @@ def refuse(kind: str, components: list[Any], faulty: Mask, reason: str) -> None:
         raise ModelError(f"{kind} '{components[int(faulty.argmax())].name}' {reason}.")
 
 
-def require_algebraic(model: Any) -> None:
-    """Raise `ModelError` unless `model` is a built block of algebraic components."""
+def require_algebraic(model: Any) -> dict[str, type]:
+    """Raise `ModelError` unless `model` is a built block of algebraic components.
+
+    Returns the types of its active components, by name.
+    """
     if not isinstance(model, BlockData):
         remedy = (
             "Pass one of its members, such as block[1]"
@@ -54,6 +61,7 @@ def require_algebraic(model: Any) -> None:
                 if name == "Integral" and component.parent_component().is_fully_discretized():
                     continue
                 raise ModelError(f"{name} '{component.name}' cannot be solved as it is. {remedy}.")
+    return present
 
 
 def require_continuous(variables: list[Any]) -> None:

@@ -19,6 +19,7 @@ from pyomo_decomp.deadline import check_deadline
 from pyomo_decomp.errors import ModelError, suggestion
 from pyomo_decomp.read.groupings import COUPLING, FREE, Grouping
 from pyomo_decomp.read.model import Reading
+from pyomo_decomp.read.refusals import is_grey_box
 
 _SINGLE = (str, ComponentBase, IndexedComponent_slice, ComponentUID)
 
@@ -114,11 +115,13 @@ def select(reading: Reading, mapping: Mapping[Any, Any], coupling: Iterable[Any]
     position = {id(component): i for i, component in enumerate(components)}
     labels = np.full(len(components), FREE)
     placed: dict[int, str] = {}
+    within: dict[int, int] = {}
     finder = _Finder(reading.model)
     lists = zip(range(len(names)), names, mapping.values(), strict=True)
     for block, name, given in (*lists, (COUPLING, "coupling", coupling)):
         for entry in entries(name, given):
             check_deadline()
+            within.update((id(box), block) for box in _boxes_within(finder, reading, name, entry))
             for member in _members(finder, name, entry):
                 first = placed.setdefault(id(member), name)
                 if first != name:
@@ -127,10 +130,17 @@ def select(reading: Reading, mapping: Mapping[Any, Any], coupling: Iterable[Any]
                         f"'{name}'. List it in one only: other blocks that use a variable get "
                         "a copy by themselves."
                     )
+                if block == COUPLING and is_grey_box(member):
+                    raise ModelError(f"'{member.name}' is a grey box, which must be in a block.")
                 if block == COUPLING and member.ctype is Var:
                     raise ModelError(f"'{member.name}' is a variable; coupling takes constraints.")
                 if id(member) in position:
                     labels[position[id(member)]] = block
+    # A grey box stands for its rows. Its variables follow them, unless they are listed.
+    for row in (row for grey in reading.grey_boxes for row in grey.rows):
+        named = placed.get(id(row.source))
+        block = within.get(id(row.source), FREE) if named is None else names.index(named)
+        labels[position[id(row)]] = max(block, FREE)
     for block in np.setdiff1d(np.arange(len(names)), labels):
         raise ModelError(
             f"Block '{names[block]}' has no free variable and no active constraint that the "
@@ -146,11 +156,22 @@ def variable_columns(reading: Reading, role: str, given: Any) -> Ints:
     return np.flatnonzero([id(variable) in chosen for variable in reading.variables])
 
 
+def _boxes_within(finder: _Finder, reading: Reading, block: str, entry: Any) -> Iterator[Any]:
+    """The grey boxes inside the Blocks that one entry stands for."""
+    if not reading.grey_boxes:
+        return
+    box_type = next((row.source.ctype for grey in reading.grey_boxes for row in grey.rows), None)
+    for component in finder.find(block, entry):
+        if box_type and getattr(component, "ctype", None) is Block:
+            for data in component.values() if component.is_indexed() else (component,):
+                yield from data.component_data_objects(box_type)
+
+
 def _members(finder: _Finder, block: str, entry: Any) -> Iterator[Any]:
     """The variable and constraint data that one entry stands for."""
     for component in finder.find(block, entry):
         ctype = getattr(component, "ctype", None)
-        if ctype not in (Var, Constraint, Block):
+        if ctype not in (Var, Constraint, Block) and not is_grey_box(component):
             raise ModelError(
                 f"Block '{block}' lists '{component}', which is not a Block, Var or Constraint. "
                 "Remove it: objective terms and Params follow the variables."

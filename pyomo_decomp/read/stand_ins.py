@@ -14,16 +14,20 @@ class StandIn:
         The user's Objective, Constraint or grey-box Block that it came from.
     local_name, key
         The component that it becomes in a block's submodel, and its index there.
+    body
+        For a row of a grey box, the expression that must be zero.
     """
 
     source: Any
     local_name: str
     key: Any
-    suffix: str = ""
+    body: Any = None
 
     @property
     def name(self) -> str:
-        return self.source.name + self.suffix
+        if self.body is None:
+            return self.source.name
+        return f"{self.source.name}.{self.local_name}[{self.key}]"
 
     def __str__(self) -> str:
         return self.name
@@ -38,4 +42,7 @@ class StandIn:
         return self
 
     def parent_block(self) -> Any:
-        return self.source.parent_block()
+        return self.source.parent_block() if self.body is None else self.source
+
+    def to_bounded_expression(self) -> tuple[float, Any, float]:
+        return 0.0, self.body, 0.0

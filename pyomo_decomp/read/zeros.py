@@ -31,7 +31,6 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {
     # Any finite number serves for these: a condition is noted as constant whatever its value.
     "between": lambda *_: np.ones(1),
     "call": lambda *_: np.ones(1),
-    "box": lambda *_: np.ones(1),
 }
 
 
@@ -68,9 +67,9 @@ def find(functions: Functions, needless: Mask) -> Zeros:
     for g in functions.groups:
         elements = slice(elements.stop, elements.stop + len(g))
         entries = slice(entries.stop, entries.stop + g.columns.size)
-        if g.shape != LINEAR and (
-            off[elements].any() or not g.constants.all() or _has_constant_operation(g.shape)
-        ):
+        if g.shape == LINEAR or g.shape.box_function:
+            continue
+        if off[elements].any() or not g.constants.all() or _has_constant_operation(g.shape):
             dead = zeros.dead[entries].reshape(g.columns.shape)
             _examine(
                 g, Zeros(off[elements], zeros.partly_off[elements], zeros.harmful[elements], dead)

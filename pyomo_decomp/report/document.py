@@ -67,6 +67,7 @@ def with_outcome(result: Findings, point: Mapping[str, Any]) -> dict[str, Any]:
     return {
         **{key: getattr(result, key) for key in _SCALARS},
         "comparison": result.comparison and asdict(result.comparison),
+        "grey_boxes": {name: asdict(use) for name, use in result.grey_boxes.items()},
         **point,
         **{key: [record._asdict() for record in getattr(result, key)] for key in records},
     }

@@ -1,13 +1,15 @@
 """What a solve found, as plain data, and the sentences that explain it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats, Ints
+from pyomo_decomp.algebra.boxes import BoxUse
 from pyomo_decomp.coordinate.evidence import Conflict
 from pyomo_decomp.coordinate.loop import Ending
 from pyomo_decomp.coordinate.record import Round
@@ -59,6 +61,7 @@ class Findings:
     worst_constraints: list[Offender]
     worst_shared_variables: list[Offender]
     _point: Solution
+    grey_boxes: dict[str, BoxUse] = field(default_factory=dict, kw_only=True)
 
     @property
     def converged(self) -> bool:
@@ -149,7 +152,7 @@ def largest_first(amounts: Floats) -> Ints:
     return chosen[np.argsort(-amounts[chosen], kind="stable")[:LISTED]]
 
 
-def explain(ending: Ending, offenders: Offenders, tol: float) -> str:
+def explain(ending: Ending, offenders: Offenders, tol: float, boxes: Mapping[str, BoxUse]) -> str:
     """Why the solve ended, what is worst at its point, and what to try."""
     verdict = ending.verdict
     converged = verdict.status is Status.converged
@@ -160,6 +163,7 @@ def explain(ending: Ending, offenders: Offenders, tol: float) -> str:
         ]
     else:
         sentences = [*ending.detours[:1], verdict.cause, *_details(ending, offenders, tol)]
+        sentences += islice(_box_failures(boxes), LISTED)
     if offenders.single_block:
         sentences.append("The model was solved as a single block.")
     if not converged:
@@ -167,9 +171,18 @@ def explain(ending: Ending, offenders: Offenders, tol: float) -> str:
     return " ".join(filter(None, sentences))
 
 
+def _box_failures(boxes: Mapping[str, BoxUse]) -> Iterator[str]:
+    for name, use in boxes.items():
+        if use.failures:
+            share = f"{use.failures:,} of {use.calls:,} points"
+            yield f"Grey box '{name}' failed at {share}; last, {use.last_failure}."
+        elif use.last_failure:
+            yield f"In grey box '{name}', {use.last_failure}."
+
+
 def _details(ending: Ending, offenders: Offenders, tol: float) -> Iterator[str]:
     verdict, status = ending.verdict, ending.verdict.status
-    if status is Status.stalled:
+    if status is Status.stalled and not verdict.complete:
         errors = {name: getattr(verdict.point, name) or 0.0 for name in CONDITIONS}
         worst = max(errors, key=errors.__getitem__)
         size = f"{errors[worst]:.2g}, not {tol:g}"

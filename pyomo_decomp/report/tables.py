@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import singledispatch
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -170,6 +171,13 @@ def summary_table(result: Findings) -> Table:
         ),
         ("structure", structure_headline(result.decomposition)),
     ]
+    for name, use in islice(result.grey_boxes.items(), _MAX_NAMES):
+        failed = f" ({use.failures:,} failed)" if use.failures else ""
+        rows.append(
+            ("grey box", f"{name}: {counted(use.calls, 'call')}{failed}, {use.seconds:.2f} s")
+        )
+    if len(result.grey_boxes) > _MAX_NAMES:
+        rows.append(("", f"... and {len(result.grey_boxes) - _MAX_NAMES:,} more in grey_boxes"))
     if other := result.comparison:
         rows.append(("all-in-one", f"{other.objective:.8g} ({other.status}): {_verdict(result)}"))
     return Table("", (), rows)

@@ -80,6 +80,8 @@ def _places(reading: Reading, polished: Polished, search: ParameterSearch) -> It
     for objective in reading.model.component_data_objects(Objective, active=True):
         yield _Place(objective.expr, objective, reading.sense, 0, 0.0)
         break
+    for term in (grey.objective for grey in reading.grey_boxes if grey.objective):
+        yield _Place(term.body, term, 1.0, 0, 0.0)
     held = active.at_a_limit(polished.margins) & ((active.side != 0) | active.constant)
     above = np.where(active.constant, 2 * polished.margins.values >= active.lower + active.upper,
                      active.side > 0).tolist()  # fmt: skip

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_decomp.algebra.arrays import Floats
+from pyomo_decomp.algebra.boxes import exact_hessians
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.batches.batch import Batch
 from pyomo_decomp.batches.cutting import cut
@@ -53,6 +54,7 @@ class Solved:
             batch.points = {}
             batch.roles = {k: v for k, v in batch.roles.items() if isinstance(v, CondensedBlocks)}
         reading, threaded = setting.reading, pool.remote or pool.width() > 1
+        threaded = threaded and not reading.grey_boxes
         snapshot = Snapshot(reading.model)
         return cls(reading, setting.partition, setting.scaling, point, snapshot, batches, threaded)
 
@@ -108,11 +110,12 @@ class Solved:
         with (
             _LOCK,
             closing(Pool(None if self.threaded else 1, None, None)) as pool,
+            exact_hessians(self.reading.boxes),
             np.errstate(all="ignore"),
         ):
             if self.batches is None:
-                batch_of, lifting = batch_of_block(partition), self.reading.lifting
-                self.batches = cut(problem, partition, self.scaling, batch_of, lifting)
+                batch_of = batch_of_block(partition, problem)
+                self.batches = cut(problem, partition, self.scaling, batch_of, [])
             system = KKTSystem(Batches.of(problem, self.batches, pool, here=True))
             polished = polish(system, self.reading, self.scaling, self.point)
             degeneracy = Degeneracy(self.reading, polished)
@@ -147,7 +150,7 @@ def _reads_the_same(solved: Reading) -> bool:
             if (
                 (now.sense, now.problem.fingerprint) == (solved.sense, solved.problem.fingerprint)
                 and all(map(is_, now.user_variables, solved.user_variables))
-                and all(map(is_, now.user_constraints, solved.user_constraints))
+                and all(map(is_, now.constraints[: now.n_constraints], solved.constraints))
             ):
                 return True
     return False

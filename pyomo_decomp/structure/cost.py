@@ -40,7 +40,7 @@ class Prediction(NamedTuple):
 
 def predict(incidence: Incidence, partition: Partition) -> Prediction:
     """Batches evaluate, factor and condense side by side; then the Schur complement is factored."""
-    batch, sizes = batch_of_block(partition), partition.sizes
+    batch, sizes = batch_of_block(partition, incidence.problem), partition.sizes
     excess = np.maximum(1.0, sizes / _LARGE_BLOCK)
     work = np.bincount(batch, excess * _block_seconds(incidence, partition))
     inside = _side_by_side(work)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_decomp.errors import ModelError
+from pyomo_decomp.read.groupings import FREE
 from pyomo_decomp.structure.cost import (
     Prediction,
     coordination_cost,
@@ -14,7 +15,8 @@ from pyomo_decomp.structure.cost import (
     predict,
 )
 from pyomo_decomp.structure.detectors import Detector, Detectors, Proposal, numbered
-from pyomo_decomp.structure.merging import batch_count
+from pyomo_decomp.structure.incidence import Incidence
+from pyomo_decomp.structure.merging import batch_count, box_blocks
 from pyomo_decomp.structure.partition import Partition, complete, single_block
 
 # Predicted times within this factor are equal; and beyond this one, clearly different.
@@ -101,7 +103,27 @@ def detect(detectors: Detectors, for_newton: bool = True) -> Analysis:
         search.add(
             Proposal("variables in order", complete(incidence, numbered(count), by_variable))
         )
-    return search.conclusion()
+    return _with_boxes_apart(search.conclusion(), incidence, count)
+
+
+def _with_boxes_apart(analysis: Analysis, incidence: Incidence, count: int | None) -> Analysis:
+    """Grey boxes take far longer than formulas, and only those in different blocks run at once."""
+    problem = incidence.problem
+    calls = problem.rows.box_calls
+    wanted = min(len(calls), count or len(calls))
+    if wanted < 2 or len(set(box_blocks(analysis.partition, problem))) >= wanted:
+        return analysis
+    if count and count > wanted:  # the other blocks keep what they have
+        rows, block_of = analysis.partition.row_block.copy(), np.arange(wanted)
+    else:
+        rows, block_of = np.full(problem.n_rows, FREE), np.arange(len(calls)) * wanted // len(calls)
+    for call, block in zip(calls, block_of, strict=True):
+        rows[problem.rows.element_function[call.elements]] = block
+    partition = complete(incidence, numbered(count or wanted), functions=rows)
+    if partition.n_idle or not np.diff(partition.copies.indptr).all():
+        return analysis
+    reason = "The grey boxes are in different blocks, so that they can run at the same time."
+    return Analysis(partition, reason, analysis.candidates)
 
 
 class _Search:

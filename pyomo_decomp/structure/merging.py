@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats, Ints, entry_rows
+from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.structure.partition import Partition
 
 # The largest block, as a multiple of the mean, with which blocks still count as even.
@@ -14,6 +15,13 @@ MAX_IMBALANCE = 1.5
 # of the second are long enough for NumPy to work outside the GIL, and still fit the cache.
 _SMALLEST_BATCH = 4_000
 _BATCH_SIZE = 40_000
+# Each batch costs a fraction of a millisecond per exchange, even with one worker.
+_MAX_BOX_BATCHES = 64
+
+
+def box_blocks(partition: Partition, problem: Problem) -> Ints:
+    """The block of each grey box that has rows."""
+    return partition.element_block[[call.elements[0] for call in problem.rows.box_calls]]
 
 
 def batch_count(size: int) -> int:
@@ -23,8 +31,16 @@ def batch_count(size: int) -> int:
     return 2 ** max(1, int(np.log2(max(1, size / _BATCH_SIZE))))
 
 
-def batch_of_block(partition: Partition) -> Ints:
-    """Runs of blocks of equal size. They depend on the partition alone, and not on the workers."""
+def batch_of_block(partition: Partition, problem: Problem) -> Ints:
+    """Runs of blocks of equal size. They depend on the partition alone, and not on the workers.
+
+    Grey boxes take far longer than formulas, so the runs have equally many blocks with a box.
+    """
+    if (
+        with_box := np.bincount(box_blocks(partition, problem), minlength=len(partition)) > 0
+    ).sum() > 1:
+        before = np.maximum(np.cumsum(with_box) - 1, 0)
+        return before * min(with_box.sum(), _MAX_BOX_BATCHES) // with_box.sum()
     sizes, total = partition.sizes, int(partition.sizes.sum())
     if (count := batch_count(total)) == 1:
         return np.zeros(len(sizes), int)

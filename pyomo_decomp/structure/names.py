@@ -1,6 +1,7 @@
 """Names detected blocks for what they hold: `fs.flash`, `fs.mixer + 2 more`, `hour[0..5]`."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from pyomo.core.base.component_namer import index_repr
 from pyomo_decomp.algebra.arrays import Ints, Mask
 from pyomo_decomp.read.groupings import FREE, Hierarchy, IndexSet, Layout
 from pyomo_decomp.structure.incidence import offsets
+from pyomo_decomp.structure.merging import box_blocks
 from pyomo_decomp.structure.partition import Partition
 from pyomo_decomp.structure.votes import winners
 
@@ -40,7 +42,7 @@ class BlockNames(Sequence[str]):
     @cached_property
     def _names(self) -> list[str]:
         found: dict[int, str] = {}
-        for namer in (_by_blocks, _by_index_set, _by_variables, _by_constraints):
+        for namer in (_by_blocks, _by_boxes, _by_index_set, _by_variables, _by_constraints):
             if len(found) < len(self):
                 found = dict(namer(self._layout, self._partition)) | found
         unique: dict[str, None] = {}
@@ -128,6 +130,15 @@ def _held_blocks(tree: Hierarchy, partition: Partition) -> list[tuple[int, int, 
         else:
             node += 1
     return held
+
+
+def _by_boxes(layout: Layout, partition: Partition) -> Named:
+    """For blocks that hold a grey box."""
+    held: dict[int, list[str]] = defaultdict(list)
+    problem = layout.reading.problem
+    for call, block in zip(problem.rows.box_calls, box_blocks(partition, problem), strict=True):
+        held[block].append(call.box.name)
+    return ((block, _and_more(names[0], len(names) - 1)) for block, names in held.items())
 
 
 def _by_index_set(layout: Layout, partition: Partition) -> Named:

@@ -18,6 +18,7 @@ from pyomo_decomp.algebra.arrays import (
     members,
     relation,
 )
+from pyomo_decomp.algebra.functions import Functions
 from pyomo_decomp.read.groupings import COUPLING, FREE
 from pyomo_decomp.structure.incidence import Incidence, Pattern, bipartite, compressed, ranges
 from pyomo_decomp.structure.votes import disputed, distinct_pairs, fill, winners
@@ -150,7 +151,16 @@ def complete(
         rows[_sums_over_blocks(incidence, undecided, owner, count)] = COUPLING
         fill(rows, incidence.row_entries.function, owner, incidence.row_entries.variable, count)
         rows[rows == FREE] = 0  # constant rows
+    _keep_boxes_whole(problem.rows, rows, owner)
     return _with_terms(incidence, names, owner, rows)
+
+
+def _keep_boxes_whole(functions: Functions, rows: Ints, owner: Ints) -> None:
+    """A grey box's rows all go where most of them are, or else most of its inputs."""
+    for call in functions.box_calls:
+        own = functions.element_function[call.elements]
+        placed = rows[own][rows[own] >= 0]
+        rows[own] = np.bincount(placed if len(placed) else owner[call.columns]).argmax()
 
 
 def _with_terms(incidence: Incidence, names: Sequence[str], owner: Ints, rows: Ints) -> Partition:

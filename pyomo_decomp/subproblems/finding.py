@@ -24,6 +24,11 @@ _HOW_TO_GET_IPOPT = (
 
 def find_solver(solver: Any, problem: Problem) -> Any:
     """A working Pyomo solver for a name, a path to an executable, or a solver object."""
+    for call in (*problem.terms.box_calls, *problem.rows.box_calls):
+        raise ModelError(
+            f"Grey box '{call.box.name}' is Python code, which an external solver cannot call. "
+            "Leave out solver= to use the embedded Ipopt."
+        )
     for external in problem.calls:
         if isinstance(external.component, PythonCallbackFunction):
             raise ModelError(

@@ -90,14 +90,23 @@ def _assembled(problem: Problem, free: int) -> Nlp:
 
 def _by_element(functions: Functions, x: ca.MX, data: ca.MX, order: int, weights: ca.MX) -> ca.MX:
     """As `Functions` gives elements' values or derivatives, times their functions' `weights`."""
-    at, parts = len(functions), [ca.MX(0, 1)]
+    at, parts, calls = len(functions), [ca.MX(0, 1)], functions.box_calls
+    of_boxes = {e: v for call in calls if order < 2 for e, v in call.symbolic(x, order).items()}
+    element_weights: list[ca.MX] = []
+    first = 0
     for group in functions.groups:
         check_deadline()
         count, size = len(group), group.constants.size
         weight = (data[at : at + count, 0] * weights[group.function.tolist(), 0]).T
         variables = ca.reshape(x[group.columns.T.ravel().tolist(), 0], len(group.columns), count)
         constants = ca.reshape(data[at + count : at + count + size, 0], size // count, count)
-        at += count + size
+        at, first = at + count + size, first + count
+        element_weights.append(weight.T)
+        if group.shape.box_function:
+            if order < 2:
+                values = ca.horzcat(*(of_boxes[i] for i in range(first - count, first)))
+                parts.append(ca.vec((ca.repmat(weight, values.size1(), 1) * values).T))
+            continue
         if group.shape == LINEAR:
             parts += [[weight * variables, weight, ca.MX(1, 0)][order].T]
             continue
@@ -106,6 +115,8 @@ def _by_element(functions: Functions, x: ca.MX, data: ca.MX, order: int, weights
             # A coefficient of zero switches an element off, even where it is undefined.
             repeated = ca.repmat(weight, values.size1(), 1)
             parts.append(ca.vec(ca.if_else(repeated, repeated * values, 0).T))
+    if order == 2:
+        parts += (call.symbolic_hessian(x, ca.vertcat(*element_weights)) for call in calls)
     return ca.vertcat(*parts)
 
 

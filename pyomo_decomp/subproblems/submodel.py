@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
-from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
+from pyomo.core.expr.numeric_expr import ExternalFunctionExpression, MaxExpression, MinExpression
 from pyomo.core.expr.relational_expr import RangedExpression
 
 from pyomo_decomp.algebra.arrays import Floats
@@ -24,6 +24,7 @@ _OPERATIONS: Operations = {
     "if": pyo.Expr_if,
     "between": lambda strict, *parts: RangedExpression(parts, strict),
     "call": lambda external, *numbers: external.component(*external.arguments(numbers)),
+    "box": lambda function, *inputs: ExternalFunctionExpression(inputs, function),
 }
 
 

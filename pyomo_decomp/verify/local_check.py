@@ -173,16 +173,19 @@ class LocalCheck:
         batch, problem, at = self._batch, self._problem, self._at
         rows, n = problem.rows, problem.n_variables
         first, second = hessian_entries(problem)
-        self._hessian = first, second, at.hessian(1.0, self._y)
+        self._hessian = first, second, at.hessian(1.0, self._y, approximate=False)
         diagonal = sum_by(first, self._hessian[2] * (first == second), n)
         spread = conditions.off_diagonal_sums(*self._hessian, np.abs(at.x))
         row_size = self._sums.magnitude + np.abs(self._sums.values)
         leverage = np.where(at.partials == 0, 0.0, at.partials / row_size[rows.entry_function])
         self._nonzero = conditions.clearly_nonzero(at.x, batch.scaling)
+        by_variable = sum_by(rows.entry_column, np.abs(leverage), n)
+        # A grey box hides its terms, so a slope that vanishes there says nothing of the units.
+        by_variable[problem.box_inputs] += 1 / batch.scaling.sizes(at.x)[problem.box_inputs]
         self._second = SecondSums(
             diagonal,
             _ULP * (np.abs(diagonal * at.x) + spread),
-            sum_by(rows.entry_column, np.abs(leverage), n),
+            by_variable,
             np.where(batch.rows.owned, conditions.required_part(problem), 0.0),
             conditions.determined_part(problem, self._nonzero, self._sizes),
             conditions.count_in_rows(problem, ~self._nonzero),

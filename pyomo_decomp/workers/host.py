@@ -13,7 +13,7 @@ import time
 import traceback
 import uuid
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, NamedTuple
@@ -46,6 +46,15 @@ class Request(NamedTuple):
     position: int | None = None
     resident: bytes | None = None
     replay: Sequence[Call] = ()
+
+
+class Errand(NamedTuple):
+    """A resident that says what a function gives in the process where it runs."""
+
+    function: Callable[[], Any]
+
+    def run(self) -> tuple[str, Any]:
+        return identity(), self.function()
 
 
 class Missing(Enum):

@@ -5,7 +5,7 @@ import pickle
 import time
 import uuid
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import BrokenExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -63,13 +63,13 @@ class Pool:
         self._workers: list[Worker] = []
         self._lanes: Lanes | None = None
         self._threads = Threads()
-        self._long_calls = 0.0
+        self._long_calls, self._in_process = 0.0, False
         self._call_times = CallTimes()
 
     @property
     def remote(self) -> bool:
         """Whether the user asked for workers outside this process."""
-        return self._executor is not None or (self._wanted or 1) > 1
+        return self._executor is not None or ((self._wanted or 1) > 1 and not self._in_process)
 
     @property
     def bytes_moved(self) -> int:
@@ -80,6 +80,23 @@ class Pool:
         self._executor, self._wanted = None, 1
         while self._workers:
             self._workers.pop().close()
+
+    def prefer_threads(self) -> None:
+        """Let the workers that were asked for be threads. An executor is still used."""
+        self._in_process = self._executor is None
+        while self._workers:
+            self._workers.pop().close()
+
+    def in_every_process(self, function: Callable[[], Any]) -> list[Any]:
+        """What `function` gives here, and in each other process that works for us."""
+        answers = {host.identity(): function()}
+        if self._lanes is not None and not self.failure:
+            keys = [self.add(host.Errand(function), 0) for _ in range(len(self._lanes))]
+            for lane, key in enumerate(keys):
+                self._entries[key].lane = lane
+            with suppress(Stop):
+                answers.update(self._remotely(dict.fromkeys(keys, Call("run", ())), False))
+        return list(answers.values())
 
     def width(self) -> int:
         """How many residents can run at once."""
@@ -208,11 +225,11 @@ class Pool:
         )
         return self.failure
 
-    def _remotely(self, calls: Mapping[int, Call]) -> list[Any]:
+    def _remotely(self, calls: Mapping[int, Call], rebalance: bool = True) -> list[Any]:
         lanes = self._connect()
         self._assign_lanes(calls, len(lanes))
         stateful = self._entries[next(iter(calls))].stateful
-        if not stateful:
+        if rebalance and not stateful:
             self._rebalance(len(lanes))
         arrived = {key for key in calls if not self._entries[key].sent}
         pending = {key: self._request(key, call) for key, call in calls.items()}

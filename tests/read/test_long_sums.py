@@ -83,7 +83,8 @@ def test_nested_sums_across_batches(workers, monkeypatch):
     monkeypatch.setattr(merging, "_SMALLEST_BATCH", 10)
     model, optimum = nested()
     result = decomp.solve(model, blocks=3, workers=workers)
-    assert len(set(merging.batch_of_block(result.decomposition._partition))) == 2
+    plan = result.decomposition
+    assert len(set(merging.batch_of_block(plan._partition, plan._reading.problem))) == 2
     assert (result.objective, result.rounds < 10) == (pytest.approx(optimum, rel=1e-8), True)
 
 

@@ -119,7 +119,7 @@ class Barrier:
         at = at or Evaluation(self.batch.problem, self.scaling.unscale_variables(w[: self.n]))
         slacks = self._by_row(self.slack_sign * w[self.n :])
         residual = self.scaling.scale_rows(at.rows) + slacks - self._target
-        residual[self.batch.lifted_rows] = 0.0  # by construction, but for rounding
+        residual[self.batch.lifted_rows] *= 0.0  # only rounding, unless it is undefined
         return Unknowns(w, at, residual, self.bounds.distances(w))
 
     def _by_row(self, by_slack: Floats) -> Floats:

@@ -1,8 +1,8 @@
-"""Keeps each lifted variable at its sum, and its row's multiplier at what the chain rule gives.
+"""Keeps each lifted variable at its definition, and its multiplier at what the chain rule gives.
 
 The iterates are then those of Newton's method on the user's own functions, and lifting only keeps
 the matrices sparse. Left to the line search, a lifted variable under a root or a logarithm runs
-far from its sum, which costs many times the steps.
+far from its sum, which costs many times the steps; and an output that is minimised runs away.
 """
 
 from collections.abc import Callable
@@ -10,10 +10,38 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats
+from pyomo_decomp.algebra.arrays import Floats, Ints
+from pyomo_decomp.algebra.lifting import Lifting
+from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.batches.batch import Batch
 from pyomo_decomp.batches.group import Role
+from pyomo_decomp.batches.lifted import Definitions
 from pyomo_decomp.methods.newton.barrier import Barrier, Trial
+from pyomo_decomp.methods.newton.bounds import limited_domain
+
+
+def lifted_levels(
+    problem: Problem, lifting: Lifting, linked: Ints | None = None
+) -> list[Definitions]:
+    """The outputs of grey boxes that can follow their inputs; then the long sums, by level."""
+    levels = [
+        Definitions(lifting.first_column + sums, lifting.first_row + sums)
+        for sums, _ in lifting.levels
+    ]
+    if not problem.rows.box_calls:
+        return levels
+    rows, in_box = problem.rows, np.zeros(problem.n_rows, bool)
+    elements = [element for call in rows.box_calls for element in call.elements]
+    in_box[rows.element_function[elements]] = True
+    is_output = in_box[rows.entry_function] & ~np.isin(rows.entry_element, elements)
+    columns, own_rows = rows.entry_column[is_output], rows.entry_function[is_output]
+    # Any value must do for it, so it has no bound, and feeds no box, root or logarithm.
+    free = (problem.lower == -np.inf) & (problem.upper == np.inf) & (limited_domain(problem) == 0)
+    free[rows.entry_column[rows.entry_function >= lifting.first_row]] = False
+    if linked is not None:
+        free[linked] = False
+    chosen = free[columns] & (np.bincount(columns)[columns] == 1)
+    return [Definitions(columns[chosen], own_rows[chosen]), *levels] if chosen.any() else levels
 
 
 class ChainRule:
@@ -33,11 +61,11 @@ class ChainRule:
         self._w[level.columns] = 0.0
         x = barrier.scaling.unscale_variables(self._w[: barrier.n])
         self._own = level.spread(level.of_rows, self._rows[depth].values(x))
-        return level.sums.linked(self._own)
+        return level.nodes.linked(self._own)
 
     def set_variables(self, depth: int, totals: Floats) -> None:
         level = self._batch.lifted[depth]
-        sums = level.sums.completed(self._own, totals)[level.of_columns]
+        sums = level.nodes.completed(self._own, totals)[level.of_columns]
         self._w[level.columns] = sums * self._barrier.scaling.variables[level.columns]
 
     def trial(self) -> Trial:
@@ -55,12 +83,12 @@ class ChainRule:
         self._own = level.spread(
             level.of_columns, slopes * barrier.scaling.variables[level.columns]
         )
-        return level.sums.linked(self._own)
+        return level.nodes.linked(self._own)
 
     def set_multipliers(self, depth: int, totals: Floats) -> None:
         """Make that derivative zero. The variable has the coefficient -1 in its row."""
         barrier, level = self._barrier, self._batch.lifted[depth]
-        slopes, y = level.sums.completed(self._own, totals)[level.of_rows], barrier.y.copy()
+        slopes, y = level.nodes.completed(self._own, totals)[level.of_rows], barrier.y.copy()
         y[level.rows] += slopes / barrier.scaling.rows[level.rows]
         barrier.move_to(barrier.here, y, barrier.z)
 
