@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats
-from pyomo_decomp.api.decomposition import Decomposition
+from pyomo_decomp.api.decomposition import Decomposition, named
 from pyomo_decomp.coordinate.checkpoint import Checkpoint
 from pyomo_decomp.errors import ModelError
+from pyomo_decomp.read.groupings import Layout
 from pyomo_decomp.read.model import Reading, read_model
 from pyomo_decomp.structure.detection import Analysis
 from pyomo_decomp.structure.detectors import numbered
@@ -47,7 +48,7 @@ def stored_decomposition(
     if same or blocks not in (None, count):
         return plan
     stored = complete(Incidence(problem), numbered(count), *np.split(labels, [problem.n_variables]))
-    return Decomposition(plan._reading, Analysis(stored, "The blocks are the checkpoint's."))
+    return named(Analysis(stored, "The blocks are the checkpoint's."), Layout(plan._reading))
 
 
 def stored_origin(
