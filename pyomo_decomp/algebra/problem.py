@@ -53,6 +53,15 @@ class Problem:
         """The columns that grey boxes read."""
         return joined(call.columns for call in (*self.terms.box_calls, *self.rows.box_calls))
 
+    @cached_property
+    def box_outputs(self) -> tuple[Ints, Ints]:
+        """The columns that grey boxes give, and the row of each: the box's value less it."""
+        rows, in_box = self.rows, np.zeros(self.n_rows, bool)
+        elements = [element for call in rows.box_calls for element in call.elements]
+        in_box[rows.element_function[elements]] = True
+        is_output = in_box[rows.entry_function] & ~np.isin(rows.entry_element, elements)
+        return rows.entry_column[is_output], rows.entry_function[is_output]
+
     @property
     def structure(self) -> tuple[Any, ...]:
         """Equal for two problems that differ only in numbers and bounds."""

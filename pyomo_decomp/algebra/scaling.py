@@ -141,11 +141,31 @@ def typical_size(problem: Problem, x: Floats, scaling: Scaling) -> Floats:
     """A magnitude for each variable: the user's scale, or else from its start, rows and bounds."""
     extent = np.maximum(-problem.lower, problem.upper)
     guess = np.maximum(np.abs(x), _implied_size(problem, x))
+    if problem.rows.box_calls:
+        guess = np.maximum(guess, _output_sizes(problem, x))
     # Wide bounds often only stand for infinity. They are believed if the rows send us that far.
     if (distance := _distance_to_rows(problem, x, guess)) > _PLAIN_SIZE**2:
         guess = np.where((np.abs(x) <= 1) & (extent < np.inf), np.maximum(guess, distance), guess)
     guess = np.minimum(guess, extent)
     return np.where((scaling.variables == 1) & (guess > 0), guess, 1 / scaling.variables)
+
+
+def _output_sizes(problem: Problem, x: Floats) -> Floats:
+    """What grey boxes give at `x`, since the start of an output is seldom chosen with care.
+
+    The sizes pass on through equalities of two variables, which tie outputs to inputs.
+    """
+    (columns, own_rows), rows, sizes = problem.box_outputs, problem.rows, np.zeros(len(x))
+    sizes[columns] = np.abs(rows.values(x)[own_rows] + x[columns])
+    jacobian = rows.jacobian(x)
+    tie = (np.diff(jacobian.indptr) == 2) & (problem.row_lower == problem.row_upper)
+    tie[own_rows] = False
+    entries = jacobian.indptr[:-1][tie] + np.array([[0], [1]])
+    entries = entries[:, jacobian.data[entries].all(axis=0)]
+    ends, slopes = jacobian.indices[entries], np.abs(jacobian.data[entries])
+    for _ in range(2):  # to a variable of the model, and on to an input
+        np.maximum.at(sizes, ends, (sizes[ends] * slopes)[::-1] / slopes)
+    return sizes
 
 
 def _distance_to_rows(problem: Problem, x: Floats, sizes: Floats) -> float:

@@ -30,11 +30,7 @@ def lifted_levels(
     ]
     if not problem.rows.box_calls:
         return levels
-    rows, in_box = problem.rows, np.zeros(problem.n_rows, bool)
-    elements = [element for call in rows.box_calls for element in call.elements]
-    in_box[rows.element_function[elements]] = True
-    is_output = in_box[rows.entry_function] & ~np.isin(rows.entry_element, elements)
-    columns, own_rows = rows.entry_column[is_output], rows.entry_function[is_output]
+    rows, (columns, own_rows) = problem.rows, problem.box_outputs
     # Any value must do for it, so it has no bound, and feeds no box, root or logarithm.
     free = (problem.lower == -np.inf) & (problem.upper == np.inf) & (limited_domain(problem) == 0)
     free[rows.entry_column[rows.entry_function >= lifting.first_row]] = False
