@@ -153,6 +153,8 @@ def _decoded(raw: bytes, model: Any) -> str:
         return raw.decode("utf-8")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
+    if (plain := re.sub(rb"(?m)^[ \t]*#[^\r\n]*", b"", raw)).isascii():
+        return plain.decode()  # only comments are in a code page, so it does not matter which
     # An unmarked code page. The right one spells letters that the model's own names have.
     parts = model.component_objects((Var, Constraint, Block))
     known = {word for part in parts for data in part.values() for word in _foreign_words(data.name)}

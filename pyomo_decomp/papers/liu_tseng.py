@@ -4,6 +4,7 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
+from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
@@ -279,7 +280,9 @@ def sdm() -> Experiment:
         "CG objective",
         "hybrid objective",
     )
-    yield Table("Table 2: speed-up over conjugate gradients", header, second)
+    mean = geometric_mean(ratios[-1] for ratios in speed_ups.values())
+    note = f"At n = {_SIZES[-1]}, the hybrid's geometric mean is {mean:.2f}."
+    yield Table("Table 2: speed-up over conjugate gradients", header, second, note)
     note = (
         "Python's traced allocations, reading the model included. The paper counts n numbers "
         "for direct search, and 3n for CG."

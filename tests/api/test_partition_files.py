@@ -129,6 +129,11 @@ def test_unusable_file(tmp_path, content, expected):
         decomp.decompose(chain(), blocks=tmp_path / "p.toml")
 
 
+def test_a_comment_may_be_in_any_code_page(tmp_path):
+    (tmp_path / "p.toml").write_bytes('# 東京、\n[blocks]\na = ["left"]\n'.encode("cp932"))
+    assert decomp.decompose(chain(), blocks=tmp_path / "p.toml").blocks[0].name == "a"
+
+
 def test_missing_and_oversized_files(tmp_path):
     with pytest.raises(decomp.ModelError, match="Cannot open"):
         decomp.decompose(chain(), blocks=tmp_path / "p.toml")
