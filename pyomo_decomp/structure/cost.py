@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, Ints, distinct
+from pyomo_decomp.algebra.arrays import Floats, Ints, distinct, sum_by
 from pyomo_decomp.read.groupings import COUPLING
 from pyomo_decomp.structure.incidence import Incidence, offsets
 from pyomo_decomp.structure.merging import MAX_IMBALANCE, batch_count, batch_of_block
@@ -42,7 +42,7 @@ def predict(incidence: Incidence, partition: Partition) -> Prediction:
     """Batches evaluate, factor and condense side by side; then the Schur complement is factored."""
     batch, sizes = batch_of_block(partition, incidence.problem), partition.sizes
     excess = np.maximum(1.0, sizes / _LARGE_BLOCK)
-    work = np.bincount(batch, excess * _block_seconds(incidence, partition))
+    work = sum_by(batch, excess * _block_seconds(incidence, partition), 1)
     inside = _side_by_side(work)
     if not partition.n_links:
         return Prediction(_ROUNDS * inside, 0.0)

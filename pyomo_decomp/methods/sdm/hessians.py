@@ -70,5 +70,5 @@ class DenseBlocks:
                 matrix[k + 1 :, k] = multipliers
             for k in range(width - 1, 0, -1):
                 solution[:k] -= matrix[k, :k] * solution[k]
-        pivots = matrix.diagonal()
-        return solution.ravel()[self._unknowns], ~(pivots > 0).all(axis=1)
+        least_pivot = matrix.diagonal().min(axis=1)
+        return solution.ravel()[self._unknowns], ~(least_pivot > 0)
