@@ -17,6 +17,8 @@ from pyomo_decomp.subproblems.sweep import MAX_STIFFENINGS, STIFFENING, could_be
 _FUTILE_STEPS = 12
 # An inner loop that multiplies the scaled violation by this much has too weak a penalty.
 _BLOW_UP = 1e3
+# A term that is smaller than this beside the largest of its row is only negligible.
+_MAX_CANCELLATION = 100.0
 
 
 class Relaxation(Protocol):
@@ -133,3 +135,12 @@ class OnSpanningRows(Inexact):
     def penalised(self, setting: Setting, rows: Ints) -> Ints:
         touching = setting.partition.touching(setting.problem.rows.pattern)
         return rows[np.bincount(touching.indices, minlength=setting.problem.n_rows)[rows] > 1]
+
+    def units(self, setting: Setting, problem: Problem, x: Floats) -> tuple[float, Floats]:
+        """A row's largest terms may cancel, as in K U = F, so its smallest one sizes it."""
+        objective_size, largest_term = super().units(setting, problem, x)
+        jacobian = problem.rows.jacobian(x)
+        terms = np.abs(jacobian.data) * setting.sizes[jacobian.indices]
+        smallest = largest_term.copy()
+        np.minimum.at(smallest, entry_rows(jacobian)[terms > 0], terms[terms > 0])
+        return objective_size, np.maximum(smallest, largest_term / _MAX_CANCELLATION)

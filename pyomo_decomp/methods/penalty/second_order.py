@@ -35,7 +35,7 @@ from pyomo_decomp.subproblems.sweep import (
 _FIRST_BARRIER = 0.1
 # Newton steps do not slow down under a strong penalty, which keeps the blocks near the start. A
 # start that solves the model's equations is worth staying closer to.
-_FIRST_PENALTY, _INITIALISED_PENALTY = 30.0, 300.0
+_FIRST_PENALTY, _INITIALISED_PENALTY = 3.0, 30.0
 # The penalty grows by this factor where an outer step leaves this much of the violation.
 _GROWTH, _SLOW = 10.0, 0.25
 # An inner loop ends once it has this little to gain beside the outer step, or after so many sweeps.
@@ -45,7 +45,7 @@ _NARROW = 1e-2
 # A sweep that multiplies the scaled violation by this much has too weak a penalty.
 _BLOW_UP = 10.0
 # Dampings to try in turn, in units of the objective's size over each variable's squared.
-_DAMPINGS = 0.0, *(10.0**power for power in range(-8, 13))
+_DAMPINGS = 0.0, *(10.0**power for power in range(-14, 13))
 # A step this many times longer than the trust radius is damped more, and not only cut back.
 _EXCESS = 10.0
 
@@ -203,7 +203,7 @@ class SecondOrderRun(Run):
         scale = self._setting.scaling.objective
         unit = scale * self._setting.objective_size / (sizes * self._scale) ** 2
         # Each plan tries less damping than the last one needed.
-        for position in range(max(state.damping - 3, 0), len(_DAMPINGS)):
+        for position in range(max(state.damping - 4, 0), len(_DAMPINGS)):
             state.damping = position
             if solve := self.interface.factor(system.matrix, _DAMPINGS[position] * unit):
                 solved = solve(system.right)
