@@ -128,11 +128,11 @@ class Functions:
             for g, compiled in zip(self.groups, self._kernels, strict=True):
                 if compiled is None and order == 2:
                     continue
-                weight = g.weight if weights is None else g.weight * weights[g.function]
+                weight = g.weight if weights is None else g.weight * weights.take(g.function)
                 if compiled is None:
-                    parts.append(weight if order else weight * x[g.columns[0]])
+                    parts.append(weight if order else weight * x.take(g.columns[0]))
                     continue
-                part = weight * compiled.derivative(order)(x[g.columns], g.constants)
+                part = weight * compiled.derivative(order)(x.take(g.columns), g.constants)
                 # A coefficient of zero switches an element off, even where it is undefined.
                 parts.append(part if weight.all() else np.where(weight == 0, 0.0, part))
         return joined(parts, float)

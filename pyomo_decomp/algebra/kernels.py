@@ -14,6 +14,7 @@ import numpy as np
 from pyomo_decomp.algebra.arrays import Floats, Ints
 from pyomo_decomp.algebra.callbacks import INTERRUPTION, callback
 from pyomo_decomp.algebra.shapes import ARITHMETIC, INTRINSICS, Operations, Shape
+from pyomo_decomp.deadline import check_deadline
 
 # Takes variables and constants, an element per column; gives an output per row.
 Evaluator = Callable[[Floats, Floats], Floats]
@@ -29,6 +30,9 @@ _CASADI_PER_INSTRUCTION = 2
 _NUMPY_PER_INSTRUCTION = 700
 # A thread keeps CasADi's buffers for this many different numbers of elements of a shape.
 _BUFFERS_KEPT = 32
+# CasADi cannot be interrupted. A Hessian costs about its variables times its tokens, and one that
+# costs more than this, some tenths of a second, is built a few columns at a time.
+_HESSIAN_PIECE = 100_000
 
 _NUMPY: dict[int, Callable[..., Any]] = {
     ca.OP_ADD: np.add,
@@ -46,7 +50,21 @@ _NUMPY: dict[int, Callable[..., Any]] = {
     ca.OP_LOG: np.log,
     ca.OP_SIN: np.sin,
     ca.OP_COS: np.cos,
+    ca.OP_TAN: np.tan,
+    ca.OP_ASIN: np.arcsin,
+    ca.OP_ACOS: np.arccos,
+    ca.OP_ATAN: np.arctan,
+    ca.OP_SINH: np.sinh,
+    ca.OP_COSH: np.cosh,
     ca.OP_TANH: np.tanh,
+    ca.OP_FABS: np.abs,
+    ca.OP_SIGN: np.sign,
+    ca.OP_FMAX: np.fmax,
+    ca.OP_FMIN: np.fmin,
+    ca.OP_LT: lambda a, b: 1.0 * (a < b),
+    ca.OP_LE: lambda a, b: 1.0 * (a <= b),
+    ca.OP_NOT: lambda a: 1.0 * (a == 0),
+    ca.OP_IF_ELSE_ZERO: lambda condition, a: np.where(condition != 0, a, 0.0),
 }
 
 
@@ -109,11 +127,13 @@ class Kernel:
     def __init__(self, shape: Shape) -> None:
         self._compiled: dict[int, Vectorised] = {}
         self._hessian_slots = np.empty((2, 0), int)
+        self._length = len(shape.tokens)
         with SYMBOLIC:
             self._x = ca.SX.sym("x", shape.n_variables)
             self._c = ca.SX.sym("c", shape.n_constants)
+            operations = {name: _checking(f) for name, f in _operations(self._x).items()}
             self._expression = ca.SX(
-                shape.build(self._x.elements(), self._c.elements(), _operations(self._x))
+                shape.build(self._x.elements(), self._c.elements(), operations)
             )
 
     def derivative(self, order: int) -> Vectorised:
@@ -130,15 +150,40 @@ class Kernel:
         return self._hessian_slots
 
     def _compile(self, order: int) -> Vectorised:
+        check_deadline()
         output = self._expression
         if order == 1:
             output = ca.gradient(output, self._x)
         elif order == 2:
-            upper = ca.triu(ca.hessian(output, self._x)[0])
+            upper = ca.triu(self._hessian())
             self._hessian_slots = np.array(upper.sparsity().get_triplet(), int).reshape(2, -1)
             output = ca.vec(upper.nz[:])
-        inputs = [self._x, self._c]
-        return Vectorised(ca.Function("shape", inputs, [ca.densify(output)], {"cse": True}))
+        check_deadline()
+        # Finding common parts takes several times as long as the rest, and cannot be interrupted.
+        options = {"cse": order < 2 or self._is_small}
+        return Vectorised(ca.Function("shape", [self._x, self._c], [ca.densify(output)], options))
+
+    @property
+    def _is_small(self) -> bool:
+        return self._x.numel() * self._length <= _HESSIAN_PIECE
+
+    def _hessian(self) -> ca.SX:
+        if self._is_small:
+            return ca.hessian(self._expression, self._x)[0]
+        gradient, size = ca.gradient(self._expression, self._x), self._x.numel()
+        width, pieces = max(1, _HESSIAN_PIECE // self._length), []
+        for first in range(0, size, width):
+            check_deadline()
+            pieces.append(ca.jacobian(gradient, self._x[first : min(first + width, size)]))
+        return ca.horzcat(*pieces)
+
+
+def _checking(operation: Callable[..., Any]) -> Callable[..., Any]:
+    def checked(*operands: Any) -> Any:
+        check_deadline()
+        return operation(*operands)
+
+    return checked
 
 
 @lru_cache(maxsize=4096)
@@ -179,27 +224,44 @@ def _by_casadi(function: ca.Function, count: int) -> Evaluator:
 
 def _by_numpy(function: ca.Function) -> Evaluator | None:
     """Replays CasADi's instruction list on whole arrays; None if it has a rare operation."""
-    program: list[tuple[int, Any, Any]] = []
+    inputs, numbers, size = [], [], 0
+    steps: list[tuple[Any, int, Any, Any]] = []
+    # CasADi reuses its work slots. Inputs and numbers are loaded first, so they get their own.
+    place: dict[int, int] = {}
+    work_size = function.sz_w()
     for k in range(function.n_instructions()):
-        code = function.instruction_id(k)
-        if code not in _NUMPY and code not in (ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST):
-            return None
-        read = function.instruction_constant if code == ca.OP_CONST else function.instruction_input
-        program.append((code, read(k), function.instruction_output(k)))
-    size, outputs = function.sz_w(), function.nnz_out(0)
-
-    def evaluate(*inputs: Floats) -> Floats:
-        work: list[Any] = [None] * size
-        out = np.empty((outputs, inputs[0].shape[1]))
-        for code, source, target in program:
-            if code in _NUMPY:
-                work[target[0]] = _NUMPY[code](*[work[i] for i in source])
-            elif code == ca.OP_INPUT:
-                work[target[0]] = inputs[source[0]][source[1]]
-            elif code == ca.OP_CONST:
-                work[target[0]] = source
+        check_deadline()
+        code, target = function.instruction_id(k), function.instruction_output(k)
+        if code in (ca.OP_INPUT, ca.OP_CONST):
+            place[target[0]], size = work_size + size, size + 1
+            if code == ca.OP_INPUT:
+                inputs.append((place[target[0]], *function.instruction_input(k)))
             else:
-                out[target[1]] = work[source[0]]
+                numbers.append((place[target[0]], function.instruction_constant(k)))
+        elif code == ca.OP_OUTPUT:
+            steps.append((None, target[1], place[function.instruction_input(k)[0]], None))
+        elif code in _NUMPY:
+            first, second, *_ = (*(place[i] for i in function.instruction_input(k)), None)
+            steps.append((_NUMPY[code], target[0], first, second))
+            place[target[0]] = target[0]
+        else:
+            return None
+    blank: list[Any] = [None] * (work_size + size)
+    for at, number in numbers:
+        blank[at] = np.float64(number)
+    outputs = function.nnz_out(0)
+
+    def evaluate(*given: Floats) -> Floats:
+        work, out = blank.copy(), np.empty((outputs, given[0].shape[1]))
+        for at, argument, row in inputs:
+            work[at] = given[argument][row]
+        for operation, target, first, second in steps:
+            if operation is None:
+                out[target] = work[first]
+            elif second is None:
+                work[target] = operation(work[first])
+            else:
+                work[target] = operation(work[first], work[second])
         return out
 
     return evaluate

@@ -85,7 +85,7 @@ def _limit(limit: Any, absent: float, fixed: list[Any]) -> float:
 
 def read_variables(variables: list[Any]) -> tuple[Floats, Floats, Floats]:
     """The values of `variables`, and their lower and upper bounds."""
-    given = np.array([variable.value or 0.0 for variable in variables], float)
+    given = np.array([value or 0.0 for value in map(attrgetter("_value"), variables)], float)
     reason = "starts at NaN or infinity. Give it a finite value, or None"
     refuse("Variable", variables, ~np.isfinite(given), reason)
     lower, upper = _numeric_bounds(variables) or _evaluated_bounds(variables)

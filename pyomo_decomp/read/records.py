@@ -1,5 +1,6 @@
 """Where the walkers write the elements that they find, in any order."""
 
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,12 +47,16 @@ class Records:
         return column
 
     def columns_of(self, variables: list[Any]) -> Ints:
-        keys, known = list(map(id, variables)), self.columns
-        new = dict(zip(keys, variables, strict=True))
-        new = {key: variable for key, variable in new.items() if key not in known}
-        known.update(zip(new, range(len(known), len(known) + len(new)), strict=True))
-        self.variables += new.values()
-        return np.fromiter(map(known.__getitem__, keys), int, len(keys))
+        found = np.fromiter(
+            map(self.columns.get, map(id, variables), repeat(-1)), int, len(variables)
+        )
+        if len(unknown := np.flatnonzero(found < 0)):
+            fresh = list(map(variables.__getitem__, unknown.tolist()))
+            new, known = dict(zip(map(id, fresh), fresh, strict=True)), len(self.variables)
+            self.columns.update(zip(new, range(known, known + len(new)), strict=True))
+            self.variables += new.values()
+            found[unknown] = list(map(self.columns.__getitem__, map(id, fresh)))
+        return found
 
     def declare(self, tokens: tuple[Token, ...], n_variables: int, n_constants: int) -> list[float]:
         """The list for single elements of this shape."""

@@ -1,5 +1,6 @@
 """Refuses what is not a continuous algebraic model, and says how to make it one."""
 
+from operator import attrgetter
 from typing import Any
 
 from pyomo.core.base.block import Block, BlockData
@@ -66,7 +67,9 @@ def require_algebraic(model: Any) -> dict[str, type]:
 
 def require_continuous(variables: list[Any]) -> None:
     """Raise `ModelError` at the first free variable that is not continuous."""
-    for variable in {id(v.domain): v for v in reversed(variables)}.values():
+    backwards = variables[::-1]
+    domains = map(id, map(attrgetter("_domain"), backwards))
+    for variable in dict(zip(domains, backwards, strict=True)).values():
         if not variable.is_continuous():
             raise ModelError(
                 f"Variable '{variable.name}' is free and has the discrete domain "

@@ -11,8 +11,11 @@ from hypothesis import strategies as st
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
+from pyomo_decomp.algebra import kernels
 from pyomo_decomp.algebra.shapes import INTRINSICS
+from pyomo_decomp.deadline import until
 from pyomo_decomp.read.model import read_model
+from pyomo_decomp.status import Stop
 
 # Each keeps its result defined and of modest size, whatever it is given.
 UNARY = [
@@ -167,3 +170,38 @@ def test_threads_share_kernels_and_not_results():
         found = pool.map(curvatures, *zip(*map(cubes, scales), strict=True))
     for scale, seen in zip(scales, found, strict=True):
         assert np.array(seen) == pytest.approx(6 * scale)
+
+
+def product_of(size):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(size), initialize=lambda _, i: 1 + np.sin(i) / 10)
+    m.f = pyo.Objective(expr=pyo.prod(m.x.values()))
+    return m
+
+
+def test_a_hessian_that_is_built_in_pieces(monkeypatch):
+    monkeypatch.setattr(kernels, "_HESSIAN_PIECE", 100)
+    reading = read_model(product_of(17))
+    x = reading.start
+    expected = x.prod() / np.outer(x, x) * (1 - np.eye(17))
+    assert hessian_of(reading.problem.terms, x, None) == pytest.approx(expected)
+
+
+def test_the_time_limit_ends_reading_and_compiling():
+    terms = read_model(product_of(19)).problem.terms
+    with until(0.0):
+        for work in (lambda: read_model(product_of(3)), lambda: terms.hessian(np.ones(19))):
+            with pytest.raises(Stop, match="time limit"):
+                work()
+    assert terms.hessian(np.ones(19)).tolist() == [1] * (19 * 18 // 2)
+
+
+@pytest.mark.parametrize("name", SPECIAL)
+def test_numpy_gives_what_casadi_gives(name):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=0.4)
+    m.f = pyo.Objective(expr=SPECIAL[name](m.x))
+    one, x = read_model(m).problem.terms, np.array([0.4])
+    many = one.take(np.zeros(1000, int))
+    for order in ("element_values", "partials", "hessian"):
+        assert getattr(many, order)(x)[::1000] == pytest.approx(getattr(one, order)(x), rel=1e-12)
