@@ -17,6 +17,7 @@ _FEW = 100
 _FEW_SHARE = 0.1
 
 _DEFINED_EVERYWHERE = frozenset(("+", "-", "*", "neg", "sin", "cos", "tanh", "atan"))
+_SINGULAR_AT_ZERO = frozenset(("sqrt", "log", "log10", "**", "acosh"))
 _ON_NUMBERS: dict[str, Callable[..., Any]] = {
     **ARITHMETIC,
     **{
@@ -121,9 +122,10 @@ def _applied(zeros: Zeros, name: str, *arguments: Any) -> _Part:
         mark(constant, harmful=not operands_defined)
     elif name == "if" and not first.live:
         mark(True, harmful=True)
-    for part in parts:
-        if (part.live and not defined) or (name == "/" and part is last):
-            mark(part.zero, harmful=True)
+    if name == "/":
+        mark(last.zero, harmful=True)
+    elif name in _SINGULAR_AT_ZERO or (name == "power" and details[0] < 0):
+        mark(first.zero & bool(first.live), harmful=True)
     live: dict[int, Any] = {}
     for part in parts:
         for slot, where in part.live.items():

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 
@@ -12,6 +11,9 @@ from pyomo_decomp.algebra.arrays import Ints, members, row_of
 from pyomo_decomp.read.model import Reading
 from pyomo_decomp.structure.detection import Analysis, Candidate
 from pyomo_decomp.structure.partition import Partition
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,12 +106,14 @@ class Structure:
         """What detection proposed, best first. Empty if the blocks were given."""
         return self._analysis.candidates
 
-    def incidence_graph(self) -> nx.Graph:
+    def incidence_graph(self) -> "nx.Graph":
         """The bipartite graph, with nodes ("variable", i), ("constraint", i) and ("term", i).
 
         Each node has its `block`'s name (None for a coupling constraint) and, unless it is an
         objective term, its Pyomo `component`.
         """
+        import networkx as nx  # a tenth of a second, which a solve need not pay
+
         reading, partition, graph = self._reading, self._partition, nx.Graph()
         lifting = reading.lifting
         row_block = partition.row_block[: lifting.first_row]

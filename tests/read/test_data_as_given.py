@@ -72,6 +72,7 @@ def test_an_infinite_term_on_the_side_of_the_limit_is_refused():
 def test_a_harmless_zero_leaves_the_structure_as_it_is():
     m = with_switches()
     m.f.expr += m.on * m.x[0] * m.x[4] + pyo.log(9 + m.x[1] + m.on * m.x[2])
+    m.f.expr += pyo.exp(-m.on * m.x[3])
     off = read_model(m).problem.structure
     m.on = 2
     assert read_model(m).problem.structure == off
