@@ -162,7 +162,8 @@ class QuadraticModel:
             solve = self.factor(damping, dual_damping)
             if solve is None:
                 damping = max(5 * damping, _CONVEXIFYING[0])
-                dual_damping = max(dual_damping, _CONVEXIFYING[1])
+                # Rounding can also leave a response slightly negative, which only this repairs.
+                dual_damping = max(dual_damping, _CONVEXIFYING[1], damping / 1e5)
                 continue
             normal, tangential = solve(inconsistency), solve(gap - inconsistency)
             excess, tangential_excess = normal.excess(region), tangential.excess(region)

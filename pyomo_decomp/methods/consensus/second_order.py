@@ -6,6 +6,8 @@ place of the method's first-order update. The method's own update, under `Balanc
 while the blocks give no curvature, fail, or belie the model.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats, largest, max_by
@@ -58,6 +60,8 @@ _VALLEY_STEPS = 3
 # The first-order update takes over after this many steps that belie the model with no progress,
 # or this many failures of a block; and for this many rounds, twice as many each time.
 _MAX_POOR_STEPS, _MAX_FAILURES, _FIRST_ORDER_ROUNDS = 30, 5, 10
+# It takes over sooner once the penalties have grown by this much with no progress.
+_RUNAWAY_GROWTH = 1e6
 # A search within blocks needs its first rounds at weak penalties.
 _SEARCH_ROUNDS = 12
 # Multipliers that outgrow the first penalties by this much are on their way to infinity.
@@ -140,12 +144,12 @@ class SecondOrder(Control):
             self._hand_over(state)
 
     def _hand_over(self, state: State) -> None:
-        """To the first-order update, from the last sample that was accepted."""
+        """To the first-order update, from where progress was last made."""
         old = state.second_order
         if old.has_base:
             self._blocks.revert()
-            state.penalty = old.base.method_penalty
-            self._iteration.adopt(state, old.base.targets, old.base.multipliers)
+            state.penalty = old.best.method_penalty
+            self._iteration.adopt(state, old.best.targets, old.best.multipliers)
         state.balancing = BalancingState.initial(self._iteration.penalty_by_quantity(state.penalty))
         # A block with no interior has no solution but at the smallest barrier parameters.
         barrier = min(old.barrier, WARM_BARRIER) if not old.has_base else old.barrier
@@ -192,7 +196,8 @@ class SecondOrder(Control):
         memory.poor_steps += not predicted
         self._note_difficulty(memory, overshot, merit.mispredicted(sample))
         loss = merit(sample) - trial.reference
-        if memory.poor_steps > _MAX_POOR_STEPS:
+        runaway = largest(sample.penalty / memory.best.penalty) > _RUNAWAY_GROWTH
+        if memory.poor_steps > _MAX_POOR_STEPS or (runaway and not predicted):
             self._hand_over(state)
         elif judgement is Judgement.ACCEPTED:
             acceptance.resize(memory.region, merit, trial, sample)
@@ -259,6 +264,7 @@ class SecondOrder(Control):
         if memory.barrier < memory.least_barrier or gap < memory.least_gap / 2:
             memory.least_barrier = min(memory.barrier, memory.least_barrier)
             memory.least_gap, memory.poor_steps = gap, 0
+            memory.best = replace(sample, inverse_hessian=np.zeros(0))
         if _penalties_drown(memory, model, found):
             memory.penalty_factors = np.full(len(self._links.size), 0.1)
         self._propose(state, model, found)

@@ -111,11 +111,15 @@ class TrustRegion:
 
 @dataclass
 class SecondOrderState:
-    """`base` is the last sample that was accepted. The least barrier and gap mark progress."""
+    """`base` is the last sample that was accepted.
+
+    `best` is where the barrier parameter or the gap last fell to its least.
+    """
 
     base: Sample = field(default_factory=Sample)
     trial: Trial = field(default_factory=Trial)
     region: TrustRegion = field(default_factory=TrustRegion)
+    best: Sample = field(default_factory=Sample)
     barrier: float = 0.0
     barrier_rises: int = 0
     refusals: int = 0

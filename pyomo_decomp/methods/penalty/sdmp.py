@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from pyomo_decomp.algebra.arrays import Floats, Ints, largest
 from pyomo_decomp.algebra.shapes import traced
-from pyomo_decomp.errors import ModelError
+from pyomo_decomp.errors import ModelError, OptionError
 from pyomo_decomp.methods.base import Run, SearchingMethod, Setting
 from pyomo_decomp.methods.penalty.implicit import find_states
 from pyomo_decomp.methods.penalty.inner_loop import Inexact, InnerLoop, OnSpanningRows, ToTolerance
@@ -65,7 +65,8 @@ class SDMP(SearchingMethod):
         if self.inner_tol is not None:
             self._require_range("inner_tol")
         self._require_range("c", above=1)
-        self._require_choice("curvature", True, False)
+        if not isinstance(self.curvature, bool):
+            raise OptionError(f"curvature must be True or False, not {self.curvature!r}.")
         self._require_choice("violation", "max", "cumulative")
         self._require_choice("inner", "blocks", "sdm", "sdm-direct", "sdm-hybrid")
         if self.states is not None and not (isinstance(self.states, str) and self.states == "auto"):
