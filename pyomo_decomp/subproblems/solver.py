@@ -75,7 +75,7 @@ class BlockSolver(ABC):
         retries: Iterable[Outcome] = (attempt(self._cold(start, guess)) for start in starts)
         if effort is Effort.UTMOST:
             recover = in_trust_regions if failed.verdict is Verdict.UNBOUNDED else by_elastic_rows
-            retries = chain(retries, recover(self.subproblem, guess, attempt))
+            retries = chain(recover(self.subproblem, guess, attempt), retries)
         return next((retry for retry in retries if retry.verdict in _FINAL), failed)
 
     def _best_of(

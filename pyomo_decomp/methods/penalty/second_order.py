@@ -33,9 +33,8 @@ from pyomo_decomp.subproblems.sweep import (
 )
 
 _FIRST_BARRIER = 0.1
-# Newton steps do not slow down under a strong penalty, which keeps the blocks near the start. A
-# start that solves the model's equations is worth staying closer to.
-_FIRST_PENALTY, _INITIALISED_PENALTY = 3.0, 30.0
+# Newton steps do not slow down under a strong penalty, which keeps the blocks near the start.
+_FIRST_PENALTY = 30.0
 # The penalty grows by this factor where an outer step leaves this much of the violation.
 _GROWTH, _SLOW = 10.0, 0.25
 # An inner loop ends once it has this little to gain beside the outer step, or after so many sweeps.
@@ -43,7 +42,7 @@ _INNER_SHARE, _MAX_INNER_SWEEPS = 0.1, 15
 # One that runs out of sweeps below this scaled violation is in too narrow a valley.
 _NARROW = 1e-2
 # A sweep that multiplies the scaled violation by this much has too weak a penalty.
-_BLOW_UP = 10.0
+_BLOW_UP = 100.0
 # Dampings to try in turn, in units of the objective's size over each variable's squared.
 _DAMPINGS = 0.0, *(10.0**power for power in range(-14, 13))
 # A step this many times longer than the trust radius is damped more, and not only cut back.
@@ -86,7 +85,7 @@ class SecondOrderRun(Run):
         self.state = relaxation.state = Extrapolated(**vars(relaxation.state))
         start = StartQuality.of(setting.problem, setting.scaling, setting.start)
         if search.starts == 1:
-            self.state.r *= _INITIALISED_PENALTY if start.is_initialised else _FIRST_PENALTY
+            self.state.r *= _FIRST_PENALTY
         if start.is_initialised:
             self.state.barrier = start.barrier
         if setting.multipliers is not None:
