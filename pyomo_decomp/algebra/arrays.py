@@ -23,7 +23,9 @@ def largest(values: Floats) -> float:
 
 def dot(first: Floats, second: Floats | Mask) -> float:
     """Without BLAS, whose threads would compete with ours and change the last bits."""
-    return float((first * second).sum())
+    return float(
+        np.einsum("i,i", first, second) if len(first) > _FEW_ENTRIES else (first * second).sum()
+    )
 
 
 def sum_by(index: Ints, values: Floats, size: int) -> Floats:
@@ -49,18 +51,13 @@ def distinct(values: Ints) -> Ints:
     return ordered[np.diff(ordered, prepend=ordered[:1] - 1) != 0]
 
 
-def numbered(keys: Ints) -> tuple[Ints, Ints]:
-    """The sorted distinct `keys`, which are not negative, and each one's position among them."""
-    bits = len(keys).bit_length()
-    if int(keys.max(initial=0)).bit_length() + bits > 62:
-        return np.unique(keys, return_inverse=True)
-    # Sorting keys with their positions packed in is several times quicker than an argsort.
-    packed = (keys.astype(np.int64) << bits) | np.arange(len(keys))
-    packed.sort()
-    ordered, is_first = packed >> bits, np.ones(len(keys), bool)
+def unique_with_positions(keys: Ints) -> tuple[Ints, Ints]:
+    """As `np.unique` with its inverse. A stable sort is ten times quicker on our sorted runs."""
+    order = np.argsort(keys, kind="stable")
+    ordered, is_first = keys[order], np.ones(len(keys), bool)
     is_first[1:] = ordered[1:] != ordered[:-1]
     position = np.empty(len(keys), int)
-    position[packed & ((1 << bits) - 1)] = np.cumsum(is_first) - 1
+    position[order] = np.cumsum(is_first) - 1
     return ordered[is_first], position
 
 
@@ -104,9 +101,17 @@ class Entries:
 
     def __init__(self, rows: Ints, columns: Ints, shape: tuple[int, int]) -> None:
         self._rows, self._columns, self._shape = rows, columns, shape
-        self._large = None
-        if len(rows) > _FEW_ENTRIES:
-            self._large = sp.coo_array((np.zeros(len(rows)), (rows, columns)), shape)
+        self._large: Any = None
+        if len(rows) <= _FEW_ENTRIES:
+            return
+        if (rows[1:] >= rows[:-1]).all():  # then each row's sum stays in a register
+            starts = np.searchsorted(rows, np.arange(shape[0] + 1)).astype(np.int32)
+            self._large = sp.csr_array(
+                (np.zeros(len(rows)), columns.astype(np.int32), starts), shape
+            )
+        else:
+            places = rows.astype(np.int32), columns.astype(np.int32)
+            self._large = sp.coo_array((np.zeros(len(rows)), places), shape)
 
     def times(self, values: Floats, vector: Floats) -> Floats:
         if self._large is None:
@@ -120,7 +125,7 @@ class Assembler:
 
     def __init__(self, rows: Ints, columns: Ints, shape: tuple[int, int]) -> None:
         width = max(shape[1], 1)
-        keys, self._slot = numbered(rows.astype(np.int64) * width + columns)
+        keys, self._slot = unique_with_positions(rows.astype(np.int64) * width + columns)
         starts = np.searchsorted(keys, np.arange(shape[0] + 1) * width)
         self.pattern = sp.csr_array(
             (np.ones(len(keys)), (keys % width).astype(np.int32), starts.astype(np.int32)), shape

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, largest, sum_by
+from pyomo_decomp.algebra.arrays import Entries, Floats, largest, sum_by
 from pyomo_decomp.batches.batch import Batch, Evaluation, hessian_entries
 from pyomo_decomp.batches.reductions import maximum, total
 from pyomo_decomp.verify import conditions
@@ -113,6 +113,9 @@ class LocalCheck:
     def __init__(self, batch: Batch, tol: float) -> None:
         self._batch, self._tol = batch, tol
         self._problem = batch.problem
+        rows, shape = batch.problem.rows, (batch.problem.n_rows, batch.problem.n_variables)
+        self._jacobian = Entries(rows.entry_function, rows.entry_column, shape)
+        self._transposed = Entries(rows.entry_column, rows.entry_function, shape[::-1])
         self._last_two: tuple[Floats, ...] = ()
 
     def note_step(self) -> None:
@@ -123,20 +126,26 @@ class LocalCheck:
 
     def sums(self, has_objective: bool) -> Sums:
         batch, rows = self._batch, self._problem.rows
-        at, n = batch.current.at, self._problem.n_variables
+        at = batch.current.at
         y = conditions.signed_multipliers(self._problem, batch.current.multipliers)
         self._at, self._y = at, y if has_objective else np.zeros(len(y))
-        products = at.partials * self._y[rows.entry_function]
-        sizes = np.abs(at.partials * at.x[rows.entry_column])
-        self._sizes = np.where(sizes < np.inf, sizes, 0.0)
+        self._slopes = slopes = np.abs(at.partials)
+        magnitude = self._jacobian.times(slopes, np.abs(at.x))
+        if not np.isfinite(magnitude.sum()):
+            magnitude = sum_by(rows.entry_function, self._sizes(), len(rows))
         self._sums = Sums(
             at.gradient,
-            at.gradient + sum_by(rows.entry_column, products, n),
-            np.abs(at.gradient) + sum_by(rows.entry_column, np.abs(products), n),
+            at.gradient + self._transposed.times(at.partials, self._y),
+            np.abs(at.gradient) + self._transposed.times(slopes, np.abs(self._y)),
             at.rows,
-            sum_by(rows.entry_function, self._sizes, len(rows)),
+            magnitude,
         )
         return Sums(*batch.linked(self._sums, 3))
+
+    def _sizes(self) -> Floats:
+        """|x dc/dx| by entry, where that is finite."""
+        sizes = self._slopes * np.abs(self._at.x[self._problem.rows.entry_column])
+        return np.where(sizes < np.inf, sizes, 0.0)
 
     def errors(self, totals: Sums, second: SecondSums | None = None) -> Errors:
         """With `second`, what rounding x does to the gradient is not counted either."""
@@ -187,7 +196,7 @@ class LocalCheck:
             _ULP * (np.abs(diagonal * at.x) + spread),
             by_variable,
             np.where(batch.rows.owned, conditions.required_part(problem), 0.0),
-            conditions.determined_part(problem, self._nonzero, self._sizes),
+            conditions.determined_part(problem, self._nonzero, self._sizes()),
             conditions.count_in_rows(problem, ~self._nonzero),
             conditions.count_in_rows(problem, ~conditions.clearly_finite(at.x, batch.scaling)),
         )
@@ -238,7 +247,7 @@ class LocalCheck:
         row_size = self._sums.magnitude + required
         violation = conditions.trace_violation(self._excess, row_size)
         violation[conditions.may_hold_at_infinity(required, second.n_small, second.n_large)] = 0.0
-        self._notable = conditions.determined_variables(problem, self._sizes, row_size, rows)
+        self._notable = conditions.determined_variables(problem, self._sizes(), row_size, rows)
         return Traces(
             maximum(largest(violation[rows])),
             maximum(largest(violation[~rows & (problem.row_lower == problem.row_upper)])),
@@ -248,7 +257,7 @@ class LocalCheck:
     def follow_traces(self, determined_variables: Floats) -> Floats:
         """A trace quantity that one row determines helps to determine the terms of others."""
         self._nonzero |= self._batch.variables.completed(self._notable, determined_variables) > 0
-        self._determined = conditions.determined_part(self._problem, self._nonzero, self._sizes)
+        self._determined = conditions.determined_part(self._problem, self._nonzero, self._sizes())
         return self._batch.rows.linked(self._determined)
 
     def _terms_around(self, sizes: Floats) -> Floats:

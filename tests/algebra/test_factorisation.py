@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pyomo_decomp.algebra.arrays import Entries, numbered
+from pyomo_decomp.algebra.arrays import Entries, unique_with_positions
 from pyomo_decomp.algebra.factorisation import Factorisation, PivotedFactorisation, upper_triangle
 
 
@@ -48,17 +48,21 @@ def test_factors_survive_another_thread_and_a_pickle(kind):
 
 
 @given(st.lists(st.integers(0, 5) | st.integers(0, 2**62)))
-def test_numbered_is_unique_with_its_inverse(keys):
+def test_unique_with_positions_is_numpys(keys):
     keys = np.array(keys, np.int64)
     expected = np.unique(keys, return_inverse=True)
-    assert [part.tolist() for part in numbered(keys)] == [part.tolist() for part in expected]
+    assert [part.tolist() for part in unique_with_positions(keys)] == [
+        part.tolist() for part in expected
+    ]
 
 
 @pytest.mark.parametrize("count", [5, 5000])
 @pytest.mark.parametrize("shape", [(1, 7), (7, 1), (7, 9)])
-def test_repeated_entries_add_up(count, shape):
+@pytest.mark.parametrize("sort", [False, True])
+def test_repeated_entries_add_up(count, shape, sort):
     random = np.random.default_rng(0)
     rows, columns = (random.integers(size, size=count) for size in shape)
+    rows = np.sort(rows) if sort else rows
     entries, vector = random.normal(size=count), random.normal(size=shape[1])
     expected = sp.coo_array((entries, (rows, columns)), shape).toarray() @ vector
     assert Entries(rows, columns, shape).times(entries, vector) == pytest.approx(expected)

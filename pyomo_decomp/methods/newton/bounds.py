@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, Mask, sum_by
+from pyomo_decomp.algebra.arrays import Floats, Mask, dot, sum_by
 from pyomo_decomp.algebra.problem import Problem
 
 # Bounds are relaxed a little, so that a model whose bounds leave no interior still has one: by
@@ -102,7 +102,7 @@ class Bounds:
 
     def term(self, distances: Floats) -> float:
         """The barrier term, before it is multiplied by mu."""
-        return float(self.weight @ (self._damping * distances - np.log(distances)))
+        return dot(self.weight, self._damping * distances - np.log(distances))
 
     def term_gradient(self, distances: Floats) -> Floats:
         return self.spread(self.weight * self.sign * (self._damping - 1 / distances))

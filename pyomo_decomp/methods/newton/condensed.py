@@ -56,7 +56,7 @@ class Condensed(NamedTuple):
 
 
 class Residual(NamedTuple):
-    """The largest interior residual and solution entry, and this batch's share of the border's."""
+    """The largest interior residual; if pivoted, solution entry; and its share at the border."""
 
     interior: float
     solution: float
@@ -139,6 +139,7 @@ class CondensedBlocks:
         self._residual = right[self._layout.order]
         self._solution: Floats = np.zeros(len(right))
         self._directions: list[tuple[Any, Any]] = []
+        self._sizes()
 
     @property
     def solution(self) -> Floats:
@@ -226,7 +227,7 @@ class CondensedBlocks:
         if len(layout.edges):
             solved = self._interior.factors.solve(residual[: layout.inner])
             border = border - self._to_border.times(self._edges, solved)
-        return border, self._sizes()
+        return border, self._left
 
     def _expanded(self, border: Floats) -> tuple[Floats, Floats]:
         """The step of all nodes for a border step, and the unshifted matrix times it."""
@@ -271,4 +272,6 @@ class CondensedBlocks:
     def _sizes(self) -> Residual:
         inner = self._layout.inner
         interior = largest(self._weight * self._residual[:inner])
-        return Residual(interior, largest(self._solution), self._residual[inner:])
+        solution = largest(self._solution) if self.pivoted else 0.0
+        self._left = Residual(interior, solution, self._residual[inner:])
+        return self._left

@@ -7,7 +7,7 @@ share. An *edge* is an entry that joins the two.
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_decomp.algebra.arrays import Ints, numbered
+from pyomo_decomp.algebra.arrays import Ints, unique_with_positions
 from pyomo_decomp.algebra.factorisation import upper_triangle
 
 # A border this short costs too few solves for it to matter which block touches which node.
@@ -39,7 +39,7 @@ class Layout:
         self.block = block[self.order[:inner]]
         self.ports = ports = Ports(self, self.block)
         # The condensed matrix has an entry for each pair of ports, and the border's own entries.
-        entries, self.schur_slot = numbered(
+        entries, self.schur_slot = unique_with_positions(
             np.concatenate([ports.node[ports.pairs[0]], low[~is_edge] - inner]) * self.n_border
             + np.concatenate([ports.node[ports.pairs[1]], high[~is_edge]])
         )
@@ -65,7 +65,9 @@ class Ports:
 
     def _find(self, layout: Layout, group_of_node: Ints) -> None:
         width, self.group_of_node = max(layout.n_border, 1), group_of_node
-        ports, self.of_edge = numbered(group_of_node[layout.edge_node] * width + layout.edge_border)
+        ports, self.of_edge = unique_with_positions(
+            group_of_node[layout.edge_node] * width + layout.edge_border
+        )
         self.group, self.node = np.divmod(ports, width)
         self.colour = np.arange(len(ports)) - np.searchsorted(self.group, self.group)
         self.count = np.bincount(self.group, minlength=int(group_of_node.max(initial=0)) + 1)

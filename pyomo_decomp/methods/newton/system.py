@@ -30,8 +30,8 @@ _NO_EFFECT = 1e-5
 # Residuals over the right-hand side. Refinement aims at the first. Without pivoting, one above
 # the second is poor, and one above the third is never taken.
 _GOAL, _POOR, _USELESS = 1e-7, 1e-6, 1e-3
-# A system of more nodes than this pivots only once its poor solves outnumber its good ones by so
-# many, since pivoting makes its rounds several times as long.
+# A system of more nodes than this refines only until it is not poor. It pivots only once its poor
+# solves outnumber its good ones by so many, since pivoting makes rounds several times as long.
 _LARGE, _POOR_SOLVES = 10_000, 3
 # With pivoting, Ipopt's measure applies: the residual over the solution plus the right-hand side,
 # where the solution counts for at most a million times the other.
@@ -66,7 +66,8 @@ class SchurSystem:
             self._blocks = batches.attach(CondensedBlocks, small)
             self._pivoted = [small] * len(batches.keys)
         self._borders: dict[int, Border] = {}
-        self._poor_solves = 0
+        self._poor_solves, self._large = 0, batches.n_variables + batches.n_rows > _LARGE
+        self._goal = _POOR if self._large else _GOAL
         self.has_rows = batches.n_rows > 0
 
     @property
@@ -134,7 +135,9 @@ class SchurSystem:
         self._note_residuals()
         effects: list[Floats] = []
         idle = 0
-        while self._left > _GOAL * self._right and len(effects) < _MAX_REFINEMENTS and idle < 2:
+        while (
+            self._left > self._goal * self._right and len(effects) < _MAX_REFINEMENTS and idle < 2
+        ):
             before = self._left
             if not self._refine(effects):
                 break
@@ -176,9 +179,10 @@ class SchurSystem:
         self._poor_solves = max(self._poor_solves + (1 if poor else -1), 0)
         if self._left <= _GOAL * self._right:
             return Accuracy.GOOD
-        large = self._batches.n_variables + self._batches.n_rows > _LARGE
         tolerated = (
-            large and self._poor_solves < _POOR_SOLVES and self._left <= _USELESS * self._right
+            self._large
+            and self._poor_solves < _POOR_SOLVES
+            and self._left <= _USELESS * self._right
         )
         if poor and not (self.pivoted or tolerated):
             residuals = np.nan_to_num([r.interior for r in self._residuals], nan=np.inf)
