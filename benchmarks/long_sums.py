@@ -66,7 +66,7 @@ def main():
     rows = []
     for name, build in MODELS.items():
         reference = build()
-        theirs = with_pounce(reference)
+        theirs = with_pounce(reference).seconds
         ours, result = timed(decomp.solve, build())
         error = abs(result.objective / pyo.value(reference.f) - 1)
         met = result.converged and error < 1e-5 and ours <= 2 * theirs + 1
