@@ -22,7 +22,8 @@ from pyomo_decomp.coordinate.loop import Ending, Loop
 from pyomo_decomp.coordinate.verdicts import Verdict
 from pyomo_decomp.deadline import until
 from pyomo_decomp.errors import ModelError, OptionError
-from pyomo_decomp.methods.catalogue import choose_for_parts, resolve
+from pyomo_decomp.methods.catalogue import choose_for_parts, resolve, sums_to_lift
+from pyomo_decomp.methods.newton.method import Newton
 from pyomo_decomp.parts import queries
 from pyomo_decomp.parts.assembly import Assembly, ModelInParts
 from pyomo_decomp.parts.building import build_here, build_on_workers
@@ -82,7 +83,7 @@ def solve_parts(
         For an unknown or invalid method or option.
     """
     recipe, labels = Recipe(build, links, collect), _labels(parts)
-    for name, function in recipe._asdict().items():
+    for name, function in recipe.functions.items():
         if not (callable(function) or (name == "collect" and function is None)):
             raise OptionError(
                 f"{name} must be a function, not an object of type {type(function).__name__}."
@@ -130,10 +131,12 @@ class _PartsSolve:
     """Its attributes hold what the stages have given so far, since a limit may end any of them."""
 
     def __init__(self, recipe: Recipe, labels: list[Hashable], options: Options) -> None:
-        self._recipe, self._labels, self._options = recipe, labels, options
+        self._labels, self._options = labels, options
         self._began, self._timing = time.time(), dict.fromkeys(PHASES, 0.0)
         self._deadline = options.time_limit and self._began + options.time_limit
         self._choice = choose_for_parts(resolve(options.method), options.solver is not None)
+        first = self._choice.methods[0]
+        self._recipe = recipe._replace(lift=sums_to_lift(first, isinstance(first, Newton)))
         self._backend = block_backend(
             unread(None).problem, options.solver, options.solver_options, options.tol
         )

@@ -127,6 +127,14 @@ class Batch:
         self.lifted_columns = joined(level.columns for level in self.lifted)
         self.lifted_rows = joined(level.rows for level in self.lifted)
 
+    def consistent(self, x: Floats) -> Floats:
+        """`x` with its lifted variables at their definitions, if no other batch shares those."""
+        x = x.copy()
+        for level in self.lifted:
+            x[level.columns] = 0.0
+            x[level.columns] = self.problem.rows.values(x)[level.rows]
+        return x
+
     def perform(self, tasks: Sequence[Task]) -> tuple[Any, float]:
         """The last task's answer, and the seconds that all took."""
         began, answer = time.perf_counter(), None

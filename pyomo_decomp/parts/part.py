@@ -21,7 +21,6 @@ from pyomo_decomp.errors import ModelError
 from pyomo_decomp.methods.newton.lifted import lifted_levels
 from pyomo_decomp.parts.recipe import Recipe, users_code
 from pyomo_decomp.read.limits import read_variables
-from pyomo_decomp.read.long_sums import LONG
 from pyomo_decomp.read.model import Reading, read_model
 from pyomo_decomp.read.refusals import require_continuous
 from pyomo_decomp.read.solution import load_solution
@@ -96,7 +95,7 @@ class Part:
         self._linked = _checked_links(label, model, links)
         try:
             with _warnings_kept() as warnings:
-                self.reading = read_model(model, lift=LONG)
+                self.reading = read_model(model, lift=recipe.lift)
             self.links = self._read_links()
         except ModelError as error:
             raise ModelError(f"In part {label!r}: {error}") from error.__cause__

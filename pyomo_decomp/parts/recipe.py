@@ -13,6 +13,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import cloudpickle
 
 from pyomo_decomp.errors import ModelError, OptionError
+from pyomo_decomp.read.long_sums import Length
 
 T = TypeVar("T")
 
@@ -21,6 +22,11 @@ class Recipe(NamedTuple):
     build: Callable[[Any], Any]
     links: Callable[[Any, Any], Mapping[Hashable, Any]]
     collect: Callable[[Any, Any], Any] | None
+    lift: Length | None = None
+
+    @property
+    def functions(self) -> dict[str, Any]:
+        return {"build": self.build, "links": self.links, "collect": self.collect}
 
 
 class Pickled(Generic[T]):
@@ -40,7 +46,7 @@ class Pickled(Generic[T]):
 def pickled_recipe(recipe: Recipe, modules: Collection[str]) -> Pickled[Recipe]:
     """What it uses of `modules` travels as code, and not as a name to import."""
     remedy = "Keep open files, locks and connections out of what it refers to"
-    named = {f"The function {name}": function for name, function in recipe._asdict().items()}
+    named = {f"The function {name}": function for name, function in recipe.functions.items()}
     return _pickled(recipe, modules, lambda: named, remedy)
 
 

@@ -33,10 +33,7 @@ def try_linked(
 ) -> Objection | None:
     """Move the batch's linked variables to `linked`."""
     x = np.concatenate([linked, batch.current.at.x[len(linked) :]])
-    for level in batch.lifted:  # each row is a sum less its variable
-        x[level.columns] = 0.0
-        x[level.columns] = batch.problem.rows.values(x)[level.rows]
-    batch.move_to(x, batch.current.multipliers)
+    batch.move_to(batch.consistent(x), batch.current.multipliers)
     suspects, failing = _faults(batch)
     if not len(failing):
         return None

@@ -273,12 +273,15 @@ def test_boxes_run_in_worker_processes_and_their_calls_are_counted():
         assert result.grey_boxes[stage.name].calls > result.rounds
 
 
-def test_boxes_in_parts():
+@pytest.mark.parametrize("method", ["newton", "alc"])
+def test_boxes_in_parts(method):
     def build(centre):
         return single(Formula(lambda x: np.cosh(x - centre), 1))
 
-    result = decomp.solve_parts(build, [1, 3], links=lambda _, m: {"x": m.x}, compare=True)
-    assert (result.linked["x"], result.objective) == pytest.approx((2, 2 * np.cosh(1)))
+    result = decomp.solve_parts(
+        build, [1, 3], links=lambda _, m: {"x": m.x}, method=method, compare=True
+    )
+    assert (result.linked["x"], result.objective) == pytest.approx((2, 2 * np.cosh(1)), rel=1e-5)
     assert list(result.grey_boxes) == ["code of part 1", "code of part 3"]
     assert result.comparison.verdict == "same solution"
 

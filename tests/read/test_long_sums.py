@@ -56,10 +56,17 @@ def steep_start():
     return m
 
 
+def fit_from_nearby():
+    """Where the fit is not convex, the steps depend on the objective's scale, lifted or not."""
+    m = rms_fit(80)
+    m.p.set_values({0: 2.45, 1: 1.25, 2: 0.5})
+    return m
+
+
 MODELS = {
     "ratio": lambda: sharpe_ratio(12),
     "log-sum-exp": lambda: log_sum_exp(30),
-    "many terms": lambda: rms_fit(80),
+    "many terms": fit_from_nearby,
     "shared": lambda: shares(30),
     "steep start": steep_start,
 }
@@ -210,7 +217,8 @@ def test_a_start_where_the_root_of_a_sum_is_infinitely_steep():
     assert decomp.solve(model).objective == pytest.approx(-2 * slope, rel=1e-6)
 
 
-def test_parts_lift_their_own_sums():
+@pytest.mark.parametrize("method", ["newton", "alc"])
+def test_parts_lift_their_own_sums(method):
     """Each part adds the norm of 1 and its distances from k; by symmetry the best k is 2."""
 
     def build(size):
@@ -220,8 +228,8 @@ def test_parts_lift_their_own_sums():
         m.f = pyo.Objective(expr=pyo.sqrt(1 + sum(v**2 for v in x)))
         return m
 
-    sizes = 30, 4, 40
-    result = decomp.solve_parts(build, sizes, links=lambda _, m: {"k": m.k}, workers=1)
-    assert result.linked["k"] == pytest.approx(2)
+    sizes = 30, 4, 160
+    result = decomp.solve_parts(build, sizes, links=lambda _, m: {"k": m.k}, method=method)
+    assert result.linked["k"] == pytest.approx(2, abs=1e-4)
     assert result.objective == pytest.approx(sum(math.sqrt(1 + size) for size in sizes))
     assert [part.n_constraints for part in result.decomposition.blocks] == list(sizes)

@@ -164,4 +164,5 @@ class PartBlocks:
         before = x[nodes.shared]
         x[variable] = self._point.values[: len(variable)]
         x[nodes.shared] = np.where(np.isnan(means[nodes.link]), before, means[nodes.link])
-        batch.move_to(batch.problem.clip(x), np.nan_to_num(self._point.row_multipliers))
+        x = batch.consistent(batch.problem.clip(x))
+        batch.move_to(x, np.nan_to_num(self._point.row_multipliers))
