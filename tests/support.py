@@ -46,8 +46,8 @@ def chain(objective=True):
     return m
 
 
-def replaying(points):
-    """A method that offers these points, one a round, with no multipliers."""
+def replaying(points, **attributes):
+    """A method that offers these points, one a round, from a run with these attributes."""
 
     class Replay(Run):
         def rounds(self, resources):
@@ -59,7 +59,9 @@ def replaying(points):
         name = "scripted"
 
         def begin(self, setting):
-            return Replay()
+            run = Replay()
+            vars(run).update(attributes)
+            return run
 
     return Scripted()
 

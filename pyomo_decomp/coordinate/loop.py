@@ -28,6 +28,7 @@ logger = logging.getLogger("pyomo_decomp")
 # Called after each round. True interrupts the solve, and a `Stop` ends it for its own reason.
 Observer = Callable[[Round], object]
 
+INTERRUPTED = Stop(Status.interrupted, "Interrupted by the user.")
 _WORTH_ANOTHER_METHOD = (Status.stalled, Status.block_failed)
 _MAY_BE_A_BOX = (*_WORTH_ANOTHER_METHOD, Status.infeasible, Status.diverged, Status.round_limit)
 # Once the check passes, the stricter error may stand still for this many rounds at least.
@@ -86,6 +87,7 @@ class Loop:
             self._start = self._batches.keep()
         self._batches.move_to(record.best_x, record.best_multipliers)
         self._best = self._latest = self.checker.check_stored()
+        self._judge.observe(self._best)
 
     def run(self, methods: Sequence[Method]) -> Ending:
         record, detours = self._record, list[str]()
@@ -121,16 +123,18 @@ class Loop:
             faults = self._batches.itself.call(box_faults, verdict.point.point, failed)
         except Stop:
             return None
+        except KeyboardInterrupt:
+            return Verdict(INTERRUPTED.status, INTERRUPTED.cause, verdict.point)
         if not faults:
             return None
         cause = " ".join([*dict.fromkeys(faults), "Correct it, and solve again."])
         return Verdict(Status.stalled, cause, verdict.point, complete=True)
 
     def solution(self, ending: Ending) -> Solution:
-        """The ending's point in full. If the workers are lost meanwhile, it is rebuilt here."""
+        """The ending's point in full. Neither an interrupt nor the loss of the workers loses it."""
         try:
             return self.checker.solution(ending.verdict.point)
-        except Stop:
+        except (Stop, KeyboardInterrupt):
             return self.checker.solution(ending.verdict.point)
 
     def _guarded(self, method: Method) -> Verdict:
@@ -140,7 +144,7 @@ class Loop:
         except Stop as raised:
             stop = raised
         except KeyboardInterrupt:
-            stop = Stop(Status.interrupted, "Interrupted by the user.")
+            stop = INTERRUPTED
         return self._judge.decide(stop, self._best, self._latest, doubt=False)
 
     def _attempt(self, method: Method) -> Verdict:
@@ -156,9 +160,8 @@ class Loop:
             verdict = self._judge.decide(
                 stop, self._kept(stop, rule), self._latest, rule.on_passing
             )
-            if verdict.status is not Status.stalled or not run.restart(
-                start, self._judge.found_feasible
-            ):
+            stalled = verdict.status is Status.stalled
+            if not (stalled and run.restart_after_stall(start, self._judge.found_feasible)):
                 return verdict
             self._record.begin_afresh()
 
@@ -252,15 +255,16 @@ class Loop:
         y = iterate.multipliers
         given = y is not None and bool(np.isfinite(y).all())
         if y is None or not given:
-            y = (
-                self._batches.vectors(self._latest.point)[1]
-                if self._batches.n_rows
-                else np.zeros(0)
-            )
+            y = self._latest_multipliers()
         self._batches.move_to(*self._subject.consistent(iterate.x, y))
         if iterate.provisional:
             return self.checker.objective_only()
         return self.checker.check() if given else self._with_estimate(self.checker.check())
+
+    def _latest_multipliers(self) -> Floats:
+        if not self._batches.n_rows:
+            return np.zeros(0)
+        return self._batches.vectors(self._latest.point)[1]
 
     def _with_estimate(self, point: Check, release: bool = True) -> Check:
         """`point`, or the same point with estimated multipliers if those are better."""

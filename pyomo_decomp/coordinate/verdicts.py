@@ -222,7 +222,7 @@ def _least_violation(
 ) -> tuple[Outcome, float]:
     """Move the batches from their current point to where the violation is least."""
     solver, _ = start(batches, system, Progress(), _SEARCH)
-    if not math.isfinite(solver.errors.trial.merit + solver.infeasibility):
+    if not solver.is_defined:
         return Outcome.FAILED, math.inf
     search = Restoration(solver, measure)
     trials = search.minimise()

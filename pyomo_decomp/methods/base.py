@@ -139,8 +139,8 @@ class Run(ABC):
     def collect_state(self) -> None:  # noqa: B027 - most runs have their state at hand
         """Called before `state` is saved, for a run that keeps some of it in the batches."""
 
-    def restart(self, origin: int, feasible: int | None) -> bool:
-        """After a stall, whether a new call of `rounds` will try something else.
+    def restart_after_stall(self, origin: int, feasible: int | None) -> bool:
+        """Whether a new call of `rounds` will try something else.
 
         The arguments are points that the batches keep: the start, and a feasible one if known.
         """

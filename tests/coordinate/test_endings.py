@@ -10,11 +10,13 @@ import pytest
 
 import pyomo_decomp as decomp
 from benchmarks.others import pounce
+from pyomo_decomp.coordinate import loop
 from pyomo_decomp.methods.base import Iterate, Method, Run
-from pyomo_decomp.models import budget, geometric7, geometric14, rosenbrock
+from pyomo_decomp.models import budget, geometric7, geometric14, rosenbrock, sellar
 from pyomo_decomp.status import Stop
 from pyomo_decomp.subproblems.embedded import EmbeddedSolver
 from pyomo_decomp.subproblems.subproblem import Verdict
+from pyomo_decomp.verify.kkt import Checker
 from tests.independent import largest_violation
 from tests.support import COORDINATING, chain, printed, replaying, values
 
@@ -251,3 +253,29 @@ def test_silent_by_default(capfd):
     decomp.solve(geometric7.build(), method="alc", compare=True, workers=2)
     decomp.solve(geometric7.build(), solver=pounce(), max_rounds=2)
     assert capfd.readouterr() == ("", "")
+
+
+def interrupted_once(function):
+    pending = [KeyboardInterrupt]
+
+    def wrapped(*arguments):
+        if pending:
+            raise pending.pop()
+        return function(*arguments)
+
+    return wrapped
+
+
+def test_an_interrupt_while_the_answer_is_gathered_does_not_lose_it(monkeypatch):
+    expected = decomp.solve(chain())
+    monkeypatch.setattr(Checker, "solution", interrupted_once(Checker.solution))
+    result = decomp.solve(chain())
+    assert (result.status, result.objective) == ("converged", expected.objective)
+
+
+def test_an_interrupt_while_jacobians_are_checked_keeps_the_best_point(monkeypatch):
+    expected = decomp.solve(sellar.build(), max_rounds=3)
+    monkeypatch.setattr(loop, "box_faults", interrupted_once(loop.box_faults))
+    result = decomp.solve(sellar.build(), max_rounds=3)
+    assert (result.status, result.rounds) == ("interrupted", 3)
+    assert result.objective == expected.objective

@@ -1,11 +1,13 @@
 """`infeasible` and `diverged` are given to the models that deserve them, and to no others."""
 
 import re
+from dataclasses import dataclass
 
 import pytest
 from pyomo.environ import exp, log, sqrt, tanh
 
 import pyomo_decomp as decomp
+from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.structure import merging
 from tests.small import POSITIVE, model
 from tests.support import replaying
@@ -101,3 +103,32 @@ def test_solvable_models_are_solved(name):
 def test_feasible_points_that_run_away_on_a_bounded_model(arguments):
     points = [[10.0**power] for power in range(1, 17)]
     assert decomp.solve(model(*arguments), method=replaying(points)).status != "diverged"
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_a_violation_near_the_largest_float_does_not_overflow_the_search():
+    m = model([600, 1], None, lambda x, y: [exp(x) + y * y == 2])
+    result = decomp.solve(m, method=replaying([[600, 1]]))
+    assert (result.status, result.rounds) == ("stalled", 1)
+
+
+@dataclass
+class NoState:
+    pass
+
+
+def test_a_feasible_point_from_before_resuming_rules_out_infeasible(tmp_path):
+    """The feasible set is a narrow well at 20, which no search from 1 finds."""
+
+    def solve(points, **options):
+        m = model([1], lambda x: x, lambda x: [x * x / 100 + 1 <= 9 * exp(-50 * (x - 20) ** 2)])
+        method = replaying(points, state=NoState())
+        return decomp.solve(m, method=method, checkpoint=tmp_path / "c", **options)
+
+    def strays():
+        yield [1]
+        raise Stop(Status.infeasible, "")
+
+    assert solve([[20]], max_rounds=1).max_violation == 0
+    result = solve(strays())
+    assert (result.status, result.max_violation) == ("stalled", 0)

@@ -68,6 +68,11 @@ class InteriorPoint:
         return self.errors.trial.infeasibility.infinity
 
     @property
+    def is_defined(self) -> bool:
+        """Whether every function has a finite value here. If not, no step can be judged."""
+        return math.isfinite(self.errors.trial.merit + self.infeasibility)
+
+    @property
     def stationarity(self) -> float:
         return max(self.errors.of_variables.infinity, self.errors.of_slacks) / self._unit
 
@@ -115,7 +120,9 @@ class InteriorPoint:
     def lower_mu(self, least: float) -> bool:
         if self.mu <= least:
             return False
-        mu = min(_LINEAR_DECREASE * self.mu, self.mu**_SUPERLINEAR_DECREASE)
+        mu = _LINEAR_DECREASE * self.mu
+        if self.mu < 1:  # restoration may begin with one whose power overflows
+            mu = min(mu, self.mu**_SUPERLINEAR_DECREASE)
         self.mu = max(least, mu, _SMALL_MU_DECREASE * min(self.mu, _SMALL_MU))
         self.progress.idle_steps = self.progress.acceptable_steps = self.progress.soft_steps = 0
         self.line_search.reset()
@@ -138,7 +145,7 @@ class InteriorPoint:
             errors = yield from self.line_search.search(self.errors.trial, direction)
         if errors:
             self.errors, progress.soft_steps = errors, 0
-        elif not self._soft_step(direction):
+        elif not self._soft_step(direction if tiny else self.line_search.searched):
             return False
         stuck = before / 2 < self.error
         self.gaining = not (stuck or tiny)

@@ -34,7 +34,12 @@ class _Watchdog:
 
 
 class LineSearch:
-    """Its searches return the errors at the new iterate, or None if no length will do."""
+    """Its searches return the errors at the new iterate, or None if no length will do.
+
+    `searched` is the direction of the last search: an earlier one, if the watchdog went back.
+    """
+
+    searched: Direction
 
     def __init__(self, barrier: Role[Any], stepper: Stepper, filter: Filter) -> None:
         self._barrier, self._stepper, self._filter = barrier, stepper, filter
@@ -52,6 +57,7 @@ class LineSearch:
 
     def search(self, here: Trial, direction: Direction) -> Trials[Errors | None]:
         reference = Reference(here.infeasibility.one, here.merit, direction.slope)
+        self.searched = direction
         if not self._watchdog and self._shortened >= _WATCHDOG_TRIGGER:
             self._barrier.post(Barrier.remember, NEWTON)
             self._watchdog = _Watchdog(reference, direction)
@@ -79,6 +85,7 @@ class LineSearch:
             yield
             self.forget_watchdog()
             self._barrier.call(Barrier.go_back, NEWTON)
+            self.searched = watchdog.direction
             self._watchdog_failures += 1
             if self._is_jammed(watchdog.reference):
                 return self._fail(watchdog.reference)

@@ -28,6 +28,10 @@ _WARM_MU, _WARM_PUSH = 1e-5, 1e-5
 # The final check normally ends the solve long before mu is this small.
 _LEAST_MU = 1e-22
 _MAX_RESTARTS = 2
+_UNDEFINED_START = (
+    "A function is undefined once the start is moved off its bounds. Give a start that is "
+    "strictly inside them."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,6 +133,8 @@ class NewtonRun(Run):
     def steps(self, system: SchurSystem) -> Trials[str]:
         """Algorithm A of Wächter and Biegler (2006)."""
         solver, state = self._start(system), self.state
+        if not solver.is_defined:
+            return _UNDEFINED_START
         if state.needs_multipliers:
             solver.stepper.estimate_multipliers()
             solver.measure()
@@ -173,7 +179,7 @@ class NewtonRun(Run):
         self._solver = solver
         return solver
 
-    def restart(self, origin: int, feasible: int | None) -> bool:
+    def restart_after_stall(self, origin: int, feasible: int | None) -> bool:
         """From a feasible point if one is known; and, the next time, with a guessed scaling."""
         state = self.state
         guess = feasible is None or state.restarts > 0
@@ -197,12 +203,12 @@ class NewtonRun(Run):
             stored = self._gathered(self._solver)
             z = np.concatenate(_by_side(stored))
             w = np.concatenate([stored.x, stored.slack])
-            self.state.point = _StoredIterate(w, stored.y, z[z > 0], self._solver.mu)
+            self.state.point = _StoredIterate(w, stored.y, z[z != 0], self._solver.mu)
 
     def _resume(self, solver: InteriorPoint) -> None:
         point, n = self.state.point, self._batches.n_variables
         z = np.concatenate(_by_side(self._gathered(solver)))
-        z[z > 0] = point.z
+        z[z != 0] = point.z
         lower, upper = np.split(z, 2)
         vectors = point.w[:n], lower[:n], upper[:n], point.w[n:], lower[n:], upper[n:], point.y
         solver.barrier.post_each(ModelBarrier.resume, self._batches.scattered(vectors, 3))

@@ -9,13 +9,16 @@ import pyomo_decomp as decomp
 from benchmarks import dynamic
 from benchmarks.baseline import ipopt_alone
 from pyomo_decomp.methods.base import Setting
+from pyomo_decomp.methods.newton import line_search
+from pyomo_decomp.methods.newton.barrier import Barrier
 from pyomo_decomp.methods.newton.line_search import LineSearch
 from pyomo_decomp.methods.newton.steps import Stepper
+from tests.small import POSITIVE, model
 from tests.support import values
 
 
-def solved(model, optimum, rounds, rel=1e-5, **options):
-    result = decomp.solve(model, method="newton", **options)
+def solved(m, optimum, rounds, rel=1e-5, **options):
+    result = decomp.solve(m, method="newton", **options)
     assert (result.status, result.objective) == ("converged", pytest.approx(optimum, rel=rel))
     assert result.rounds <= rounds
     return result
@@ -129,3 +132,30 @@ def test_a_well_started_model_is_not_rescaled_by_guesswork(monkeypatch):
     m.f = pyo.Objective(expr=m.pressure)
     monkeypatch.setattr(Setting, "guessed_scaling", property(lambda _: 1 / 0))
     solved(m, 4.6e6, 30)
+
+
+def test_a_start_that_is_undefined_off_its_bounds_ends_at_once():
+    m = model([0, 0, 2], lambda x, y, z: z * z + x + y,
+              lambda x, y, z: [(y - 2 * x) ** 1.5 + z == 2], POSITIVE)  # fmt: skip
+    result = decomp.solve(m, method="newton")
+    assert (result.status, result.rounds) == ("stalled", 0)
+    assert "strictly inside" in result.message
+
+
+def test_no_trial_leaves_the_bounds_after_the_watchdog_goes_back(monkeypatch):
+    monkeypatch.setattr(line_search, "_WATCHDOG_TRIGGER", 1)
+    monkeypatch.setattr(line_search, "_JAMMED", 1)
+    shares, along = [], Barrier.along
+
+    def measured(self, name, length):
+        step = along(self, name, length) - self.here.w
+        shares.append(self.bounds.longest_step(self.here.distances, step, 0.0))
+        return self.here.w + step
+
+    def rows(x, y, z):
+        return [x * x - 24.6485 * y * y - z == 3.30437, x * y * z - 1.303157 * x**3 == 4.526779]
+
+    monkeypatch.setattr(Barrier, "along", measured)
+    m = model([4.138513, 2.045996, 2.747968], lambda x, y, z: 0.345584 * x + y * z, rows, POSITIVE)
+    decomp.solve(m, method="newton", max_rounds=40)
+    assert min(shares) > 0.99
