@@ -135,7 +135,7 @@ def test_a_well_started_model_is_not_rescaled_by_guesswork(monkeypatch):
 
 
 def test_a_start_that_is_undefined_off_its_bounds_ends_at_once():
-    m = model([0, 0, 2], lambda x, y, z: z * z + x + y,
+    m = model([0, 0, 2], lambda x, y, z: z * z + x - y,
               lambda x, y, z: [(y - 2 * x) ** 1.5 + z == 2], POSITIVE)  # fmt: skip
     result = decomp.solve(m, method="newton")
     assert (result.status, result.rounds) == ("stalled", 0)
