@@ -14,7 +14,7 @@ from pyomo_decomp.api.method_comparison import DEFAULT_METHODS, compare_methods
 from pyomo_decomp.api.parts import solve_parts
 from pyomo_decomp.api.parts_result import PartsResult, value_tables
 from pyomo_decomp.api.solve import convergence_logger, solve
-from pyomo_decomp.cli.destinations import check_destinations
+from pyomo_decomp.cli.destinations import check_destinations, protect_imports
 from pyomo_decomp.cli.loading import load_model
 from pyomo_decomp.cli.parts_file import PartsFile
 from pyomo_decomp.errors import ModelError
@@ -91,8 +91,14 @@ def _write(arguments: Namespace, outcome: Any) -> str:
     return outcome.to_json() if arguments.json else ""
 
 
-def _whole_model(arguments: Namespace) -> Any:
+def _model(arguments: Namespace) -> Any:
     model = load_model(arguments.model, arguments.data)
+    protect_imports(arguments)
+    return model
+
+
+def _whole_model(arguments: Namespace) -> Any:
+    model = _model(arguments)
     if isinstance(model, PartsFile):
         raise ModelError(
             f"'{arguments.model}' gives a model in parts, which `{arguments.command}` cannot take. "
@@ -102,7 +108,7 @@ def _whole_model(arguments: Namespace) -> Any:
 
 
 def _solve(arguments: Namespace) -> _Done:
-    model = load_model(arguments.model, arguments.data)
+    model = _model(arguments)
     options = {**_options(arguments), "tee": not arguments.quiet}
     result = (
         _solve_parts(model, options) if isinstance(model, PartsFile) else solve(model, **options)

@@ -1,6 +1,8 @@
 """The files that a command writes are checked before it runs the model's file."""
 
 import os
+import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -15,7 +17,7 @@ MODEL = "raise SystemExit('the model was run')\n"
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("C:").mkdir()
-    for name in ("C:/model", "model.py", "helpers.py", "data.dat", "blocks.toml", "old.html"):
+    for name in ("C:/model", "model.py", "data.dat", "old.html"):
         Path(name).write_text(MODEL)
     os.link("model.py", "hard.html")
     Path("soft.html").symlink_to("model.py")
@@ -32,10 +34,7 @@ def contents():
         ("analyze C:/model:build --save C:/../C:/model", "overwrite an input, the model's file"),
         ("solve model.py --report hard.html", "overwrite an input, the model's file"),
         ("solve model.py --report soft.html", "overwrite an input, the model's file"),
-        ("analyze model.py --save helpers.py", "overwrite a Python file"),
         ("analyze model.py --data data.dat --save data.dat", "the --data file"),
-        ("analyze model.py --blocks blocks.toml --save blocks.toml", "the --blocks file"),
-        ("solve model.py --checkpoint run --report run", "overwrite the --checkpoint file"),
         ("solve model.py --checkpoint no/run.npz", "Cannot write --checkpoint"),
         ("compare model.py --report model.py/r.html", "Cannot write --report"),
         ("solve model.py --report C:", "Cannot write --report"),
@@ -51,11 +50,44 @@ def test_refusals_change_nothing(line, expected, capsys):
     assert contents() == before
 
 
-@pytest.mark.parametrize("name", ["report", "run.2", "R.HTM", "old.html", os.devnull])
+@pytest.mark.parametrize(
+    "name", ["report", "run.2", "r.txt", "run.final", "R.HTM", "old.html", os.devnull]
+)
 def test_names_that_a_report_may_have(name, capsys, monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
     main(["solve", "model.py", "--report", name])
     assert "the model was run" in capsys.readouterr().err
+
+
+@pytest.fixture
+def importing(monkeypatch):
+    monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    Path("plant_units.py").write_text("from pyomo_decomp.models.geometric7 import build\n")
+    Path("plant.py").write_text("from plant_units import build\n")
+    yield
+    del sys.modules["plant_units"]
+
+
+def test_a_module_that_the_model_imports_is_not_overwritten(importing, capsys):
+    before = contents()
+    assert main(["analyze", "plant.py", "--save", "plant_units.py"]) == 2
+    assert "overwrite the imported module 'plant_units'" in capsys.readouterr().err
+    assert contents() == before
+
+
+@pytest.mark.parametrize("name", ["blocks.toml", "blocks.py"])
+def test_a_partition_file_may_be_saved_over_itself(importing, name):
+    assert main(["analyze", "plant.py", "--blocks", "2", "--save", name]) == 0
+    saved = Path(name).read_text()
+    Path(name).write_text(f"{saved}# an edit\n")
+    assert main(["analyze", "plant.py", "--blocks", name, "--save", name]) == 0
+    assert tomllib.loads(Path(name).read_text()) == tomllib.loads(saved)
+    assert "an edit" not in Path(name).read_text()
+
+
+def test_outputs_may_share_a_device(importing):
+    assert main(["analyze", "plant.py", "--save", os.devnull, "--report", os.devnull]) == 0
 
 
 @pytest.mark.parametrize(
