@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from benchmarks import dynamic, planted, power_flow
 from benchmarks.others import power_flow as network
 from pyomo_decomp.models import estimation, geometric14
-from pyomo_decomp.read.groupings import Layout
+from pyomo_decomp.read.groupings import Groupings
 from pyomo_decomp.read.model import read_model
 from pyomo_decomp.report.tables import Table, brief
 from pyomo_decomp.structure import cuts
@@ -68,7 +68,7 @@ def detection():
         reading = read_model(build())
 
         def run(reading=reading):
-            return detect(Detectors(Incidence(reading.problem), None, Layout(reading))).partition
+            return detect(Detectors(Incidence(reading.problem), None, Groupings(reading))).partition
 
         partition, seconds = min((timed(run) for _ in range(REPEATS)), key=lambda pair: pair[1])
         size = reading.problem.n_variables
@@ -78,7 +78,7 @@ def detection():
 
 def _balanced_cut(reading, count):
     """Its links, its largest block over the mean, and the seconds that it took."""
-    detectors = Detectors(Incidence(reading.problem), count, Layout(reading))
+    detectors = Detectors(Incidence(reading.problem), count, Groupings(reading))
     proposal, seconds = timed(lambda: next(detectors._balanced_cut(count)))
     sizes = proposal.partition.sizes
     return proposal.partition.n_links, sizes.max() / sizes.mean(), seconds

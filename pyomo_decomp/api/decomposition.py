@@ -18,7 +18,7 @@ from pyomo_decomp.methods.base import Setting
 from pyomo_decomp.methods.catalogue import resolve, sums_to_lift
 from pyomo_decomp.methods.consensus.alc import ALC
 from pyomo_decomp.methods.newton.method import Newton
-from pyomo_decomp.read.groupings import Layout
+from pyomo_decomp.read.groupings import Groupings
 from pyomo_decomp.read.model import Reading, read_model
 from pyomo_decomp.read.selection import select
 from pyomo_decomp.report import html, tables
@@ -103,12 +103,12 @@ def analyse(
 ) -> Decomposition:
     incidence = Incidence(reading.problem, reading.n_lifted)
     if blocks is None or isinstance(blocks, Integral):
-        count, layout = None if blocks is None else int(blocks), Layout(reading)
+        count, groupings = None if blocks is None else int(blocks), Groupings(reading)
         key = count, for_newton and count is None
         if key not in memory.analyses:
             with PauseGC():  # a full collection would walk the whole model
-                memory.analyses[key] = detect(Detectors(incidence, count, layout), for_newton)
-        return named(memory.analyses[key], layout)
+                memory.analyses[key] = detect(Detectors(incidence, count, groupings), for_newton)
+        return named(memory.analyses[key], groupings)
     if isinstance(blocks, Structure):
         if structure_key(blocks._reading) == memory.key:
             return Decomposition(reading, blocks._analysis)
@@ -122,9 +122,9 @@ def analyse(
     return Decomposition(reading, Analysis(partition, "The blocks were given."))
 
 
-def named(analysis: Analysis, layout: Layout) -> Decomposition:
+def named(analysis: Analysis, groupings: Groupings) -> Decomposition:
     """Names numbered blocks. The cache keeps them numbered, as names would keep the model alive."""
     partition = analysis.partition
-    names = BlockNames(layout, partition) if len(partition) > 1 else [WHOLE_MODEL]
+    names = BlockNames(groupings, partition) if len(partition) > 1 else [WHOLE_MODEL]
     analysis = replace(analysis, partition=replace(partition, names=names))
-    return Decomposition(layout.reading, analysis)
+    return Decomposition(groupings.reading, analysis)

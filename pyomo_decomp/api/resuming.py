@@ -11,10 +11,10 @@ from pyomo_decomp.algebra.arrays import Floats
 from pyomo_decomp.api.decomposition import Decomposition, named
 from pyomo_decomp.coordinate.checkpoint import Checkpoint
 from pyomo_decomp.errors import ModelError
-from pyomo_decomp.read.groupings import Layout
+from pyomo_decomp.read.groupings import Groupings
 from pyomo_decomp.read.model import Reading, read_model
 from pyomo_decomp.structure.detection import Analysis
-from pyomo_decomp.structure.detectors import numbered
+from pyomo_decomp.structure.detectors import numbered_names
 from pyomo_decomp.structure.incidence import Incidence
 from pyomo_decomp.structure.partition import complete
 
@@ -47,8 +47,10 @@ def stored_decomposition(
     same = np.array_equal(labels, np.concatenate([partition.owner, partition.row_block]))
     if same or blocks not in (None, count):
         return plan
-    stored = complete(Incidence(problem), numbered(count), *np.split(labels, [problem.n_variables]))
-    return named(Analysis(stored, "The blocks are the checkpoint's."), Layout(plan._reading))
+    stored = complete(
+        Incidence(problem), numbered_names(count), *np.split(labels, [problem.n_variables])
+    )
+    return named(Analysis(stored, "The blocks are the checkpoint's."), Groupings(plan._reading))
 
 
 def stored_origin(

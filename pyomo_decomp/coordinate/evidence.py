@@ -61,7 +61,7 @@ class Ahead(NamedTuple):
     blocked: int
 
 
-class Sums(NamedTuple):
+class ConflictSums(NamedTuple):
     """First by variable, then by row."""
 
     gradient: Floats
@@ -88,10 +88,10 @@ def shake(batch: Batch, seed: int, amount: float, from_zero: bool) -> None:
     batch.move_to(moved, np.zeros(batch.problem.n_rows))
 
 
-def _sums(batch: Batch) -> Sums:
+def _own_conflict_sums(batch: Batch) -> ConflictSums:
     (at, y), rows = batch.current, batch.problem.rows
     products = at.partials * y[rows.entry_function]
-    return Sums(
+    return ConflictSums(
         at.row_gradient(y),
         sum_by(rows.entry_column, np.abs(products), len(at.x)),
         at.rows,
@@ -99,8 +99,8 @@ def _sums(batch: Batch) -> Sums:
     )
 
 
-def sums(batch: Batch) -> Sums:
-    return Sums(*batch.linked(_sums(batch), 2))
+def conflict_sums(batch: Batch) -> ConflictSums:
+    return ConflictSums(*batch.linked(_own_conflict_sums(batch), 2))
 
 
 def _ray(batch: Batch, origin: int, point: int) -> tuple[RaySums, Evaluation]:
@@ -136,10 +136,13 @@ def look_ahead(batch: Batch, totals: RaySums, origin: int, point: int) -> Ahead:
     )
 
 
-def conflict(batch: Batch, totals: Sums, tol: float) -> Conflict:
+def conflict(batch: Batch, totals: ConflictSums, tol: float) -> Conflict:
     """The rows and bounds that have a multiplier at a minimum of the violation."""
     problem, scaling, (at, y) = batch.problem, batch.scaling, batch.current
-    here, n = Sums(*batch.completed(_sums(batch), totals, 2)), problem.n_variables
+    here, n = (
+        ConflictSums(*batch.completed(_own_conflict_sums(batch), totals, 2)),
+        problem.n_variables,
+    )
     excess = np.abs(problem.excess(here.values))
     excess = np.where(excess > tol, excess, 0.0)
     share = np.abs(y) / scaling.rows

@@ -98,9 +98,8 @@ class Loop:
                 verdict = faulty
             last = method is methods[-1] or self._batches.pool.failure or faulty
             if last or verdict.status not in _WORTH_ANOTHER_METHOD:
-                mismatch = self._mismatch.get(
-                    verdict.point.point, self._seen and self._seen.mismatch
-                )
+                latest_mismatch = self._seen.mismatch if self._seen else None
+                mismatch = self._mismatch.get(verdict.point.point, latest_mismatch)
                 return Ending(verdict, detours, method, record.history, mismatch)
             detours.append(
                 f"After round {len(record.history)}, '{method.name}' was {verdict.status}: "

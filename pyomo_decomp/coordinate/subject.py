@@ -43,10 +43,8 @@ class Subject(ABC):
 class WholeModel(Subject):
     def __init__(self, setting: Setting, batches: Batches) -> None:
         super().__init__(batches, setting.tol, setting.reading.sense, setting.reading.constant)
-        self._setting, self.is_warm = (
-            replace(setting, batches=batches),
-            setting.multipliers is not None,
-        )
+        self._setting = replace(setting, batches=batches)
+        self.is_warm = setting.multipliers is not None
         self.has_boxes = bool(setting.reading.grey_boxes)
         y = np.zeros(batches.n_rows) if setting.multipliers is None else setting.multipliers
         batches.move_to(setting.start, y)

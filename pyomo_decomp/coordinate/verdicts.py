@@ -14,10 +14,10 @@ from pyomo_decomp.batches.group import Batches
 from pyomo_decomp.coordinate import evidence
 from pyomo_decomp.coordinate.evidence import Ahead, Conflict
 from pyomo_decomp.deadline import check_deadline
-from pyomo_decomp.methods.newton.elastic import Measure
+from pyomo_decomp.methods.newton.elastic import ViolationMeasure
 from pyomo_decomp.methods.newton.interior_point import Progress
 from pyomo_decomp.methods.newton.method import Newton, NewtonRun
-from pyomo_decomp.methods.newton.restoration import Outcome, Restoration
+from pyomo_decomp.methods.newton.restoration import Restoration, RestorationStatus
 from pyomo_decomp.methods.newton.start import Start, start
 from pyomo_decomp.methods.newton.system import SchurSystem
 from pyomo_decomp.status import Status, Stop
@@ -42,7 +42,10 @@ _SMALL_MODEL = 2000
 # Violations within this fraction of each other are the same minimum.
 _SAME_VIOLATION = 0.01
 # The sum of squares has none of the local minima that the plain sum has at its kinks.
-_SQUARES, _SUM = Measure(norm=2, proximal_power=1.0), Measure(norm=1, proximal_power=1.0)
+_SQUARES, _SUM = (
+    ViolationMeasure(norm=2, proximal_power=1.0),
+    ViolationMeasure(norm=1, proximal_power=1.0),
+)
 # It only gives the plain sum a start, and with huge violations rounding keeps it from ending.
 _SQUARES_TRIALS = 150
 _SEARCH = Start(mu=0.1, push=1e-2)
@@ -152,14 +155,17 @@ class Judge:
             batches.itself.post(evidence.shake, seed, shake, point is None)
             if attempt % 2:
                 _least_violation(batches, system, _SQUARES, _SQUARES_TRIALS)
-            outcome, violation = _least_violation(batches, system, _SUM)
+            status, violation = _least_violation(batches, system, _SUM)
             end = self._checker.check()
-            if outcome is Outcome.RESTORED or end.feasibility <= self._tol:
+            if status is RestorationStatus.RESTORED or end.feasibility <= self._tol:
                 self.found_feasible, self._infeasible = end.point, None
                 break
             if violation < (1 - _SAME_VIOLATION) * least:
                 least, self._infeasible = violation, None
-            if outcome is Outcome.LOCAL_MINIMUM and violation <= (1 + _SAME_VIOLATION) * least:
+            if (
+                status is RestorationStatus.LOCAL_MINIMUM
+                and violation <= (1 + _SAME_VIOLATION) * least
+            ):
                 self._infeasible = self._infeasible or self._conflict_at(end)
         return self._infeasible
 
@@ -179,7 +185,7 @@ class Judge:
 
     def _conflict_at(self, point: Check) -> Verdict:
         batch = self._batches.itself
-        conflict = batch.call(evidence.conflict, batch.call(evidence.sums), self._tol)
+        conflict = batch.call(evidence.conflict, batch.call(evidence.conflict_sums), self._tol)
         cause = "The violation is at a local minimum above zero, from every start tried."
         return Verdict(Status.infeasible, cause, point, conflict=conflict)
 
@@ -218,12 +224,12 @@ class Judge:
 
 
 def _least_violation(
-    batches: Batches, system: SchurSystem, measure: Measure, most_trials: int | None = None
-) -> tuple[Outcome, float]:
+    batches: Batches, system: SchurSystem, measure: ViolationMeasure, most_trials: int | None = None
+) -> tuple[RestorationStatus, float]:
     """Move the batches from their current point to where the violation is least."""
     solver, _ = start(batches, system, Progress(), _SEARCH)
     if not solver.is_defined:
-        return Outcome.FAILED, math.inf
+        return RestorationStatus.FAILED, math.inf
     search = Restoration(solver, measure)
     trials = search.minimise()
     for _ in islice(count(), most_trials):
@@ -232,4 +238,4 @@ def _least_violation(
             next(trials)
         except StopIteration as end:
             return end.value, search.trial.infeasibility.one
-    return Outcome.FAILED, search.trial.infeasibility.one
+    return RestorationStatus.FAILED, search.trial.infeasibility.one

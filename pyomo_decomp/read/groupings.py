@@ -103,7 +103,7 @@ class IndexSet:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Groupings:
     """How the user arranged the model's variables and constraints."""
 
     reading: Reading

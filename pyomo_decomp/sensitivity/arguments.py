@@ -10,7 +10,7 @@ from pyomo.core.expr.numvalue import NumericValue, value
 from pyomo_decomp.errors import OptionError
 
 
-def members(given: Any, argument: str, model: Any) -> list[Any]:
+def components(given: Any, argument: str, model: Any) -> list[Any]:
     """A component, a slice or an iterable of those, flattened in the order of their indices."""
     found = list(_flattened(given, argument))
     root = model.model()
@@ -51,7 +51,7 @@ def _flattened(given: Any, argument: str) -> Iterator[Any]:
 
 
 def parameters(given: Any, model: Any) -> list[Any]:
-    found = members(given, "wrt", model)
+    found = components(given, "wrt", model)
     for member in found:
         if member.is_variable_type() and not member.fixed:
             raise OptionError(
@@ -68,7 +68,7 @@ def parameters(given: Any, model: Any) -> list[Any]:
 
 def free_columns(given: Any, model: Any, variables: list[Any]) -> list[int]:
     """The places of the `given` ones among the `variables` that were solved for."""
-    found = members(given, "variables", model)
+    found = components(given, "variables", model)
     wanted = set(map(id, found))
     column = {key: i for i, key in enumerate(map(id, variables)) if key in wanted}
     for member in found:

@@ -23,14 +23,14 @@ _NOT_SETTLED = 1e-2
 _INACCURATE = 1e-5
 
 
-def listed(phrases: Sequence[str], count: int) -> str:
+def first_few(phrases: Sequence[str], count: int) -> str:
     """The first few of `count` things."""
     shown = ", ".join(phrases[:_LISTED])
     return f"{shown} and {count - _LISTED:,} more" if count > _LISTED else shown
 
 
 def quoted(components: Sequence[Any]) -> str:
-    return listed([repr(component.name) for component in components[:_LISTED]], len(components))
+    return first_few([repr(component.name) for component in components[:_LISTED]], len(components))
 
 
 class Degeneracy:
@@ -47,7 +47,7 @@ class Degeneracy:
             f"the bound of {c.name!r}" if node < self._n else f"constraint {c.name!r}"
             for node, c in zip(first, self._components(first), strict=True)
         ]
-        return listed(phrases, len(nodes))
+        return first_few(phrases, len(nodes))
 
     def _moving(self, direction: Floats) -> str:
         """The variables that move in an equilibrated `direction`, furthest first."""

@@ -64,7 +64,7 @@ class Solved:
     def sensitivity(self, of: Any, wrt: Any) -> Floats:
         reading = self.reading
         self._require_unchanged()
-        asked = arguments.members(of, "of", reading.model)
+        asked = arguments.components(of, "of", reading.model)
         given = arguments.parameters(wrt, reading.model)
         parameters = list({id(parameter): parameter for parameter in given}.values())
         if not (asked and parameters):

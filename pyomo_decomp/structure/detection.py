@@ -14,7 +14,7 @@ from pyomo_decomp.structure.cost import (
     ideal_seconds,
     predict,
 )
-from pyomo_decomp.structure.detectors import Detector, Detectors, Proposal, numbered
+from pyomo_decomp.structure.detectors import Detector, Detectors, Proposal, numbered_names
 from pyomo_decomp.structure.incidence import Incidence
 from pyomo_decomp.structure.merging import batch_count, box_blocks
 from pyomo_decomp.structure.partition import Partition, complete, single_block
@@ -101,7 +101,7 @@ def detect(detectors: Detectors, for_newton: bool = True) -> Analysis:
     if count and not search.ranked:
         by_variable = np.arange(n_variables) * count // n_variables
         search.add(
-            Proposal("variables in order", complete(incidence, numbered(count), by_variable))
+            Proposal("variables in order", complete(incidence, numbered_names(count), by_variable))
         )
     return _with_boxes_apart(search.conclusion(), incidence, count)
 
@@ -119,7 +119,7 @@ def _with_boxes_apart(analysis: Analysis, incidence: Incidence, count: int | Non
         rows, block_of = np.full(problem.n_rows, FREE), np.arange(len(calls)) * wanted // len(calls)
     for call, block in zip(calls, block_of, strict=True):
         rows[problem.rows.element_function[call.elements]] = block
-    partition = complete(incidence, numbered(count or wanted), functions=rows)
+    partition = complete(incidence, numbered_names(count or wanted), functions=rows)
     if partition.n_idle or not np.diff(partition.copies.indptr).all():
         return analysis
     reason = "The grey boxes are in different blocks, so that they can run at the same time."

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from pyomo_decomp.algebra.arrays import Floats, Ints, Mask
 from pyomo_decomp.deadline import check_deadline
-from pyomo_decomp.read.groupings import COUPLING, FREE, IndexSet, Layout
+from pyomo_decomp.read.groupings import COUPLING, FREE, Groupings, IndexSet
 from pyomo_decomp.structure import cuts, hubs
 from pyomo_decomp.structure.incidence import Incidence, Pattern
 from pyomo_decomp.structure.merging import clustered, packed
@@ -69,7 +69,7 @@ class Detector(NamedTuple):
     more_blocks: int = 0
 
 
-def numbered(count: int) -> list[str]:
+def numbered_names(count: int) -> list[str]:
     return [f"block {i}" for i in range(1, count + 1)]
 
 
@@ -79,7 +79,7 @@ class Detectors:
 
     incidence: Incidence
     count: int | None
-    layout: Layout
+    groupings: Groupings
 
     def in_order(self) -> Iterator[Detector]:
         entries = len(self.incidence.entries.variable)
@@ -107,7 +107,7 @@ class Detectors:
 
     @cached_property
     def _levels(self) -> Iterator[Units]:
-        return levels(self.layout.hierarchy) if self.layout.hierarchy else iter(())
+        return levels(self.groupings.hierarchy) if self.groupings.hierarchy else iter(())
 
     @cached_property
     def _units(self) -> Units | None:
@@ -202,7 +202,7 @@ class Detectors:
             yield from self._packed(title, 2, parts)
 
     def _index_sets(self) -> Proposals:
-        for index_set in self.layout.index_sets:
+        for index_set in self.groupings.index_sets:
             yield from self._index_set(index_set)
 
     def _index_set(self, index_set: IndexSet) -> Proposals:
@@ -262,7 +262,7 @@ class Detectors:
         block = np.full(max(live[-1] + 1, incidence.n_functions), FREE)
         block[live] = cuts.balanced_cut(matrix, weight, count, attempts)
         block[: len(self._long_rows)][self._long_rows] = COUPLING
-        cut = complete(incidence, numbered(count), None, block[: incidence.n_functions])
+        cut = complete(incidence, numbered_names(count), None, block[: incidence.n_functions])
         yield Proposal("balanced cut", cut)
         yield from self._around_units(cut)
         yield from self._without_spanning_row(cut)
@@ -305,7 +305,7 @@ class Detectors:
         """`labels` has the variables' blocks, and may go on to the rows' and the terms'."""
         check_deadline()
         n = self.incidence.problem.n_variables
-        return complete(self.incidence, numbered(count), labels[:n], labels[n:])
+        return complete(self.incidence, numbered_names(count), labels[:n], labels[n:])
 
 
 def _relabelled(labels: Ints, new: Ints) -> Ints:

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo.core.base.component_namer import index_repr
 
 from pyomo_decomp.algebra.arrays import Ints, Mask
-from pyomo_decomp.read.groupings import FREE, Hierarchy, IndexSet, Layout
+from pyomo_decomp.read.groupings import FREE, Groupings, Hierarchy, IndexSet
 from pyomo_decomp.structure.incidence import offsets
 from pyomo_decomp.structure.merging import box_blocks
 from pyomo_decomp.structure.partition import Partition
@@ -27,8 +27,8 @@ Named = Iterator[tuple[int, str]]
 class BlockNames(Sequence[str]):
     """Unique names, worked out when one is first read, since many solves show none."""
 
-    def __init__(self, layout: Layout, partition: Partition) -> None:
-        self._layout, self._partition = layout, partition
+    def __init__(self, groupings: Groupings, partition: Partition) -> None:
+        self._groupings, self._partition = groupings, partition
 
     def __len__(self) -> int:
         return len(self._partition)
@@ -44,7 +44,7 @@ class BlockNames(Sequence[str]):
         found: dict[int, str] = {}
         for namer in (_by_blocks, _by_boxes, _by_index_set, _by_variables, _by_constraints):
             if len(found) < len(self):
-                found = dict(namer(self._layout, self._partition)) | found
+                found = dict(namer(self._groupings, self._partition)) | found
         unique: dict[str, None] = {}
         for block, number in enumerate(self._partition.names):
             name = found.get(block, number)
@@ -88,9 +88,9 @@ def _heaviest_runs(blocks: Ints, weights: Ints, breaks: Mask | bool = False) -> 
     return list(map(_Run, *(column.tolist() for column in columns)))
 
 
-def _by_blocks(layout: Layout, partition: Partition) -> Named:
+def _by_blocks(groupings: Groupings, partition: Partition) -> Named:
     """For blocks that consist largely of whole Blocks."""
-    tree = layout.hierarchy
+    tree = groupings.hierarchy
     if tree is None or not (held := _held_blocks(tree, partition)):
         return
     nodes, blocks, sizes = np.array(held).T
@@ -132,25 +132,25 @@ def _held_blocks(tree: Hierarchy, partition: Partition) -> list[tuple[int, int, 
     return held
 
 
-def _by_boxes(layout: Layout, partition: Partition) -> Named:
+def _by_boxes(groupings: Groupings, partition: Partition) -> Named:
     """For blocks that hold a grey box."""
     held: dict[int, list[str]] = defaultdict(list)
-    problem = layout.reading.problem
+    problem = groupings.reading.problem
     for call, block in zip(problem.rows.box_calls, box_blocks(partition, problem), strict=True):
         held[block].append(call.box.name)
     return ((block, _and_more(names[0], len(names) - 1)) for block, names in held.items())
 
 
-def _by_index_set(layout: Layout, partition: Partition) -> Named:
+def _by_index_set(groupings: Groupings, partition: Partition) -> Named:
     """By the first set whose members each lie in one block."""
-    for index_set in layout.index_sets:
+    for index_set in groupings.index_sets:
         indexed = index_set.variables >= 0
         member, owner = index_set.variables[indexed], partition.owner[indexed]
         home = winners(member, owner, np.ones(len(member)), len(index_set.members), len(partition))
         if len(member) and np.count_nonzero(home[member] == owner) >= _HELD_SHARE * len(member):
             if index_set.own_name:
                 return _by_members(index_set, home)
-            return _by_slices(index_set, home, _owned(layout, partition), partition)
+            return _by_slices(index_set, home, _owned(groupings, partition), partition)
     return iter(())
 
 
@@ -180,10 +180,10 @@ def _by_slices(index_set: IndexSet, home: Ints, owned: Ints, partition: Partitio
         yield block, _and_more(name, owned[block] - before[last + 1] + before[first])
 
 
-def _by_variables(layout: Layout, partition: Partition) -> Named:
+def _by_variables(groupings: Groupings, partition: Partition) -> Named:
     """By the Var of which a block owns most: all of it, or else its first member there."""
-    components, position = layout.components
-    owner, owned = partition.owner[: len(position)], _owned(layout, partition)
+    components, position = groupings.components
+    owner, owned = partition.owner[: len(position)], _owned(groupings, partition)
     main = winners(owner, position, np.ones(len(owner)), len(partition), max(len(components), 1))
     columns = np.flatnonzero(main[owner] == position)
     blocks, first, counts = np.unique(owner[columns], return_index=True, return_counts=True)
@@ -192,12 +192,12 @@ def _by_variables(layout: Layout, partition: Partition) -> Named:
         if is_whole and count > 1 and components[main[block]] is not None:
             yield block, _and_more(components[main[block]].name, owned[block] - count)
         else:
-            yield block, _and_more(layout.reading.variables[column].name, owned[block] - 1)
+            yield block, _and_more(groupings.reading.variables[column].name, owned[block] - 1)
 
 
-def _by_constraints(layout: Layout, partition: Partition) -> Named:
+def _by_constraints(groupings: Groupings, partition: Partition) -> Named:
     """For blocks that own no variable."""
-    constraints = layout.reading.user_constraints
+    constraints = groupings.reading.user_constraints
     found = np.unique(
         partition.row_block[: len(constraints)], return_index=True, return_counts=True
     )
@@ -206,8 +206,8 @@ def _by_constraints(layout: Layout, partition: Partition) -> Named:
             yield block, _and_more(constraints[row].name, count - 1)
 
 
-def _owned(layout: Layout, partition: Partition) -> Ints:
-    return np.bincount(partition.owner[: len(layout.components[1])], minlength=len(partition))
+def _owned(groupings: Groupings, partition: Partition) -> Ints:
+    return np.bincount(partition.owner[: len(groupings.components[1])], minlength=len(partition))
 
 
 def _span(first: Any, last: Any) -> str:

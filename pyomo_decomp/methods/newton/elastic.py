@@ -23,7 +23,7 @@ def residual(batch: Batch) -> Floats:
     return batch.rows.linked(batch.roles[ModelBarrier.__name__].here.residual)
 
 
-class Measure(NamedTuple):
+class ViolationMeasure(NamedTuple):
     """The violation is the sum of p and n to the power `norm`; zeta is mu to the other power."""
 
     norm: int = 1
@@ -35,7 +35,9 @@ class ElasticBarrier(Barrier):
 
     objective_weight = 0.0
 
-    def __init__(self, batch: Batch, residual: Floats, mu: float, measure: Measure) -> None:
+    def __init__(
+        self, batch: Batch, residual: Floats, mu: float, measure: ViolationMeasure
+    ) -> None:
         model: ModelBarrier = batch.roles[ModelBarrier.__name__]
         self._model, self._size = model, len(model.here.w)
         self._norm, self._exponent = measure

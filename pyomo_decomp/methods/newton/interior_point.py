@@ -150,8 +150,10 @@ class InteriorPoint:
         stuck = before / 2 < self.error
         self.gaining = not (stuck or tiny)
         progress.idle_steps = progress.idle_steps + 1 if tiny else 0
-        acceptable = self.error <= _ACCEPTABLE_ERROR
-        progress.acceptable_steps = progress.acceptable_steps + stuck if acceptable else 0
+        if not self.error <= _ACCEPTABLE_ERROR:
+            progress.acceptable_steps = 0
+        elif stuck:
+            progress.acceptable_steps += 1
         return True
 
     def _soft_step(self, direction: Direction) -> bool:

@@ -12,10 +12,10 @@ from pyomo_decomp.batches.batch import Batch
 from pyomo_decomp.batches.group import Batches
 from pyomo_decomp.methods.base import Iterate, Method, Rounds, Run, Setting
 from pyomo_decomp.methods.consensus.admm import ADMM
-from pyomo_decomp.methods.newton.elastic import Measure
+from pyomo_decomp.methods.newton.elastic import ViolationMeasure
 from pyomo_decomp.methods.newton.interior_point import InteriorPoint, Progress
 from pyomo_decomp.methods.newton.model_barrier import ModelBarrier, Stored
-from pyomo_decomp.methods.newton.restoration import FEASIBLE, Outcome, Restoration
+from pyomo_decomp.methods.newton.restoration import FEASIBLE, Restoration, RestorationStatus
 from pyomo_decomp.methods.newton.start import Start, first_filter, start
 from pyomo_decomp.methods.newton.steps import Trials
 from pyomo_decomp.methods.newton.system import SchurSystem
@@ -152,11 +152,11 @@ class NewtonRun(Run):
         return "The steps have become too small to matter."
 
     def _restore(self, solver: InteriorPoint) -> Trials[None]:
-        self._restoration = Restoration(solver, Measure())
-        outcome = yield from self._restoration.restore(to_feasibility=self._square)
-        if outcome is Outcome.LOCAL_MINIMUM:
+        self._restoration = Restoration(solver, ViolationMeasure())
+        status = yield from self._restoration.restore(to_feasibility=self._square)
+        if status is RestorationStatus.LOCAL_MINIMUM:
             raise Stop(Status.infeasible, "Restoration ended at a local minimum of the violation.")
-        if outcome is Outcome.FAILED:
+        if status is RestorationStatus.FAILED:
             raise Stop(Status.stalled, "Restoration cannot reduce the violation.")
         self._restoration = None
 
@@ -187,9 +187,8 @@ class NewtonRun(Run):
             guess and (state.scaling_is_guessed or self._guess() is None)
         ):
             return False
-        self._batches.itself.post(
-            Batch.return_to, origin if guess or feasible is None else feasible
-        )
+        point = origin if guess or feasible is None else feasible
+        self._batches.itself.post(Batch.return_to, point)
         self.state, self._solver = _State(restarts=state.restarts + 1), None
         self._guessing, self._warm = guess, False
         return True

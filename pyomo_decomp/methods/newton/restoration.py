@@ -2,7 +2,7 @@
 
 from enum import Enum
 
-from pyomo_decomp.methods.newton.elastic import ElasticBarrier, Measure, residual
+from pyomo_decomp.methods.newton.elastic import ElasticBarrier, ViolationMeasure, residual
 from pyomo_decomp.methods.newton.filter import Filter, Reference
 from pyomo_decomp.methods.newton.interior_point import InteriorPoint, Progress
 from pyomo_decomp.methods.newton.steps import Trials
@@ -20,7 +20,7 @@ _MAX_FAILURES = 5
 _SETTLED = 1e-6
 
 
-class Outcome(Enum):
+class RestorationStatus(Enum):
     RESTORED = "restored"
     LOCAL_MINIMUM = "at a local minimum of the violation"
     FAILED = "failed"
@@ -29,7 +29,7 @@ class Outcome(Enum):
 class Restoration:
     """The interior point method on the elastic problem, from the iterate of `model`."""
 
-    def __init__(self, model: InteriorPoint, measure: Measure) -> None:
+    def __init__(self, model: InteriorPoint, measure: ViolationMeasure) -> None:
         self._model, batches = model, model.barrier.batches
         mu = max(model.mu, model.infeasibility)
         self._barrier = batches.attach(ElasticBarrier, batches.itself.call(residual), mu, measure)
@@ -39,7 +39,7 @@ class Restoration:
         self._failures = 0
         self.trial = model.errors.trial
 
-    def restore(self, to_feasibility: bool) -> Trials[Outcome]:
+    def restore(self, to_feasibility: bool) -> Trials[RestorationStatus]:
         """Step until the model's filter takes the iterate, and hand that back."""
         model, start = self._model, self.trial
         reference = Reference(start.infeasibility.one, start.merit, 0.0)
@@ -48,7 +48,7 @@ class Restoration:
         )
         for _ in range(_MAX_STEPS):
             if not self._solver.update_mu(_LEAST_MU):
-                return Outcome.LOCAL_MINIMUM
+                return RestorationStatus.LOCAL_MINIMUM
             if not (yield from self._step()):
                 break
             left = self.trial.infeasibility.infinity
@@ -59,11 +59,11 @@ class Restoration:
                 if not accepted:
                     model.progress.filter.clear()
                 self._hand_back()
-                return Outcome.RESTORED
+                return RestorationStatus.RESTORED
             yield
-        return Outcome.FAILED
+        return RestorationStatus.FAILED
 
-    def minimise(self) -> Trials[Outcome]:
+    def minimise(self) -> Trials[RestorationStatus]:
         """Step until the rows hold or the violation is at a local minimum.
 
         The proximal term follows the iterate, so that it cannot feign such a minimum.
@@ -71,12 +71,12 @@ class Restoration:
         solver, before = self._solver, float("inf")
         for _ in range(_MAX_STEPS):
             if self.trial.infeasibility.infinity <= FEASIBLE:
-                return Outcome.RESTORED
+                return RestorationStatus.RESTORED
             if solver.solved:
                 least = not solver.lower_mu(_LEAST_MU)
                 if least and self.trial.infeasibility.one >= (1 - _SETTLED) * before:
                     self._barrier.post(ElasticBarrier.publish_multipliers)
-                    return Outcome.LOCAL_MINIMUM
+                    return RestorationStatus.LOCAL_MINIMUM
                 before = self.trial.infeasibility.one
                 self._barrier.post(ElasticBarrier.recentre)
                 solver.line_search.reset()
@@ -84,7 +84,7 @@ class Restoration:
             if not (yield from self._step()):
                 break
             yield
-        return Outcome.FAILED
+        return RestorationStatus.FAILED
 
     def _step(self) -> Trials[bool]:
         solver, barrier = self._solver, self._barrier

@@ -13,12 +13,12 @@ from pyomo_decomp.algebra.factorisation import Factorisation
 _MAX_DENSE, _MAX_PADDING = 6, 2
 
 
-class BlockSolver(Protocol):
+class BlockDiagonalSolver(Protocol):
     def solve(self, data: Floats, right: Floats) -> tuple[Floats, Mask]:
         """The solution for these entries, and the blocks whose indefinite part spoils it."""
 
 
-def block_solver(lower: sp.csr_array, block: Ints) -> BlockSolver:
+def block_diagonal_solver(lower: sp.csr_array, block: Ints) -> BlockDiagonalSolver:
     """For matrices with the pattern of the triangle `lower`. `block` labels its rows."""
     sizes = np.bincount(block)
     width = int(sizes.max())

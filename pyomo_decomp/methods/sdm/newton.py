@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats, Mask, entry_rows, max_by, sum_by
 from pyomo_decomp.methods.sdm.colour import MERIT_PRECISION, RELATIVE_PRECISION, Colour, projected
-from pyomo_decomp.methods.sdm.hessians import BlockSolver, block_solver
+from pyomo_decomp.methods.sdm.hessians import BlockDiagonalSolver, block_diagonal_solver
 
 _ARMIJO, _MAX_HALVINGS = 1e-4, 40
 # A quadratic falls by half of what its slope predicts. A step that gains more than this fraction
@@ -27,7 +27,7 @@ class NewtonDescent:
 
     def __init__(self, colour: Colour, deadline: float | None) -> None:
         self.colour, self._deadline = colour, deadline
-        self._solver: BlockSolver | None = None
+        self._solver: BlockDiagonalSolver | None = None
 
     def minimise(self, x: Floats, goal: float, reduction: float, steps: int) -> None:
         """Until each block's gradient is below `goal`, or below `reduction` times its first."""
@@ -94,7 +94,10 @@ class NewtonDescent:
         colour, block = self.colour, self.colour.block
         hessian = colour.hessian(x)
         if self._solver is None:
-            self._solver, self._entry_row = block_solver(hessian, block), entry_rows(hessian)
+            self._solver, self._entry_row = (
+                block_diagonal_solver(hessian, block),
+                entry_rows(hessian),
+            )
         data, diagonal = hessian.data, hessian.indptr[1:] - 1
         data[~np.isfinite(data)] = 0.0
         if at_bound.any():
