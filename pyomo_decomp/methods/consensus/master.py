@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from pyomo_decomp.algebra.arrays import Floats, entry_rows
+from pyomo_decomp.algebra.arrays import Floats, entry_rows, largest
 from pyomo_decomp.algebra.factorisation import Factorisation
 from pyomo_decomp.deadline import check_deadline
 from pyomo_decomp.methods.consensus.links import Links
@@ -109,6 +109,8 @@ class QuadraticModel:
         self.spaces, self._sample, pairs, root = spaces, sample, spaces.links.pairs, spaces.root
         self.gap = root * (sample.values - sample.targets)
         self.inconsistency = spaces.inconsistency(self.gap)
+        self.sizes = np.maximum(spaces.links.size[spaces.links.quantity], np.abs(sample.targets))
+        self.relative_inconsistency = largest(self.inconsistency / root / self.sizes)
         scaled = sample.inverse_hessian * root[pairs.indices] * root[entry_rows(pairs)]
         # A variable that is fixed in its block would otherwise fill the matrix with nothing.
         scaled[np.abs(scaled) < LEAST_DAMPING**2] = 0.0
@@ -169,12 +171,14 @@ class QuadraticModel:
             excess, tangential_excess = normal.excess(region), tangential.excess(region)
             parts = np.array(normal) / excess + np.array(tangential) / tangential_excess
             remains = dual_damping * norm(normal.multipliers) > norm(inconsistency) / 2
-            found = TrustedStep(Step(*parts), excess == 1 and not remains, tangential_excess == 1)
-            length = norm(tangential.targets)
+            length, slope = norm(tangential.targets), float(tangential.targets @ gap)
+            damped = damping > _CONVEXIFYING[0] and damping * length**2 > slope / 2
+            optimal = tangential_excess == 1 and not damped
+            found = TrustedStep(Step(*parts), excess == 1 and not remains, optimal)
             if length > _TANGENTIAL_EXCESS * region.radius:
                 # Hebden's iteration, which approaches the radius from outside.
-                slope = float(tangential.targets @ solve(tangential.targets).targets) / length**2
-                damping += (length / region.radius - 1) / slope if slope > 0 else 4 * damping
+                rate = float(tangential.targets @ solve(tangential.targets).targets) / length**2
+                damping += (length / region.radius - 1) / rate if rate > 0 else 4 * damping
             elif excess > _NORMAL_EXCESS and dual_damping < 1:
                 # Less than a few per cent of this would not shorten the step at all.
                 effective = norm(inconsistency) / max(norm(normal.multipliers), 1e-300)

@@ -10,15 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, largest, max_by
-from pyomo_decomp.methods.consensus import acceptance
+from pyomo_decomp.algebra.arrays import Floats, largest
+from pyomo_decomp.methods.consensus import acceptance, smoothing, weights
 from pyomo_decomp.methods.consensus.acceptance import Judgement, Merit
 from pyomo_decomp.methods.consensus.balancing import Balancing
 from pyomo_decomp.methods.consensus.blocks import Blocks, Response
 from pyomo_decomp.methods.consensus.coordinator import Control
 from pyomo_decomp.methods.consensus.links import Links, LinkTerms
 from pyomo_decomp.methods.consensus.master import (
-    LEAST_DAMPING,
     QuadraticModel,
     Subspaces,
     TrustedStep,
@@ -33,12 +32,7 @@ from pyomo_decomp.methods.consensus.state import (
 )
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.subproblems.barrier_schedule import (
-    CENTRED,
     WARM_BARRIER,
-    barrier_share,
-    is_near,
-    lowered,
-    rounded,
 )
 from pyomo_decomp.subproblems.sweep import STIFFENING
 
@@ -51,12 +45,8 @@ _FIRST_PENALTY = 30.0
 _INITIALISED_PENALTY = 3000.0
 # The first step may move each link by this part of its size.
 _FIRST_RADIUS = 0.1
-# The first barrier parameter, for the scaled objective.
-_COLD_BARRIER = 1.0
-_MAX_BARRIER_RISES = 6
-_MAX_CORRECTIONS = 2
-# This many steps along a curved valley that had to be corrected or cut weaken the penalties.
-_VALLEY_STEPS = 3
+# Corrections of one step, and refusals of one fall of the barrier parameter.
+_MAX_CORRECTIONS, _MAX_REFUSALS = 2, 2
 # The first-order update takes over after this many steps that belie the model with no progress,
 # or this many failures of a block; and for this many rounds, twice as many each time.
 _MAX_POOR_STEPS, _MAX_FAILURES, _FIRST_ORDER_ROUNDS = 30, 5, 10
@@ -93,10 +83,7 @@ class SecondOrder(Control):
 
     def prepare(self, state: State) -> None:
         memory = state.second_order
-        start = self._links.start_quality
-        memory.barrier = start.barrier if start.is_initialised else _COLD_BARRIER
-        if self._links.multipliers.any():
-            memory.barrier = WARM_BARRIER
+        memory.barrier = smoothing.first_barrier(self._links)
         memory.first_order_rounds = _SEARCH_ROUNDS if self._first_order.starts > 1 else 0
 
     def solve(self, state: State, blocks: Blocks, terms: LinkTerms, stage: int) -> Floats:
@@ -173,8 +160,12 @@ class SecondOrder(Control):
         """The blocks' own gain from the change is not predicted, so only a clear loss counts."""
         memory = state.second_order
         loss = Merit(self._links, memory.base, memory.trial)(sample) - memory.trial.reference
-        allowed = self._duality_gap(memory.base) + 2 * memory.base.rounding
-        if loss > allowed and sample.barrier < memory.base.barrier and memory.refusals < 2:
+        allowed = smoothing.duality_gap(self._links, memory.base) + 2 * memory.base.rounding
+        if (
+            loss > allowed
+            and sample.barrier < memory.base.barrier
+            and memory.refusals < _MAX_REFUSALS
+        ):
             memory.refusals += 1
             self._retreat(state, Judgement.TARGETS_OVERSHOT)
         else:
@@ -194,7 +185,7 @@ class SecondOrder(Control):
             return
         predicted = acceptance.as_predicted(merit, sample)
         memory.poor_steps += not predicted
-        self._note_difficulty(memory, overshot, merit.mispredicted(sample))
+        weights.note_step(self._links, memory, overshot, merit.mispredicted(sample))
         loss = merit(sample) - trial.reference
         runaway = largest(sample.penalty / memory.best.penalty) > _RUNAWAY_GROWTH
         if memory.poor_steps > _MAX_POOR_STEPS or (runaway and not predicted):
@@ -209,26 +200,6 @@ class SecondOrder(Control):
         else:
             memory.last_loss = loss
             self._retreat(state, judgement)
-
-    def _note_difficulty(
-        self, memory: SecondOrderState, overshot: bool, mispredicted: bool
-    ) -> None:
-        """Long primal steps that go wrong ask for weaker penalties, and dual ones for stronger."""
-        trial, dual_length = memory.trial, norm(memory.trial.dual_step)
-        along_valley = trial.length > 3 * max(trial.first_inconsistency, dual_length)
-        if (overshot or trial.corrections) and along_valley and memory.region.damping < 0.03:
-            memory.valley_steps += 1
-        else:
-            memory.valley_steps = max(memory.valley_steps - 0.25, 0.0)
-        if memory.valley_steps >= _VALLEY_STEPS:
-            # The curvature along the step, as a share of the penalty.
-            share = 2 * trial.decrease / trial.length**2
-            memory.penalty_factors = np.full(len(self._links.size), np.clip(share**0.5, 1e-3, 0.1))
-            memory.valley_steps = 0.0
-        if mispredicted and not overshot and acceptance.is_dual_step(trial):
-            each = max_by(self._links.quantity, trial.dual_step, len(self._links.size))
-            imbalance = dual_length / max(trial.first_inconsistency, trial.length)
-            memory.penalty_factors = np.clip(imbalance * each / each.max(), 1.0, 10.0)
 
     def _correct(self, state: State, sample: Sample, merit: Merit) -> bool:
         """A second-order correction, back to where the step aimed, if that promises to pass."""
@@ -259,27 +230,20 @@ class SecondOrder(Control):
         memory.base, memory.failures, memory.last_loss = sample, 0, np.inf
         self._blocks.keep()
         model, found = self._plan(memory)
-        memory.barrier = self._lowered_barrier(sample, model, found, as_predicted)
-        gap = largest(model.inconsistency / model.spaces.root / self._sizes(sample))
+        memory.barrier = smoothing.after_acceptance(sample, model, found, as_predicted)
+        gap = model.relative_inconsistency
         if memory.barrier < memory.least_barrier or gap < memory.least_gap / 2:
             memory.least_barrier = min(memory.barrier, memory.least_barrier)
             memory.least_gap, memory.poor_steps = gap, 0
             memory.best = replace(sample, inverse_hessian=np.zeros(0))
-        if _penalties_drown(memory, model, found):
-            memory.penalty_factors = np.full(len(self._links.size), 0.1)
+        weights.note_model(memory, model, found)
         self._propose(state, model, found)
 
     def _retreat(self, state: State, judgement: Judgement) -> None:
         memory = state.second_order
         self._blocks.revert()
         acceptance.shrink(memory.region, memory.trial, judgement)
-        memory.barrier = barrier = memory.base.barrier
-        # So far from the path, the barrier is too slight to smooth what the step runs into.
-        off_path = memory.trial.decrease > CENTRED * self._duality_gap(memory.base)
-        may_rise = memory.barrier_rises < _MAX_BARRIER_RISES and barrier < _COLD_BARRIER
-        if off_path and may_rise and 0 < 10 * self._barrier_share(memory.base) < 1:
-            memory.barrier_rises += 1
-            memory.barrier = rounded(10 * barrier)
+        smoothing.after_rejection(self._links, memory)
         self._propose(state, *self._plan(memory))
 
     def _plan(self, memory: SecondOrderState) -> tuple[QuadraticModel, TrustedStep]:
@@ -307,49 +271,12 @@ class SecondOrder(Control):
         penalty = self._iteration.link_terms(state).penalty
         self._iteration.adopt(state, *_split(self._links, values + slope / penalty, penalty))
 
-    def _lowered_barrier(
-        self, sample: Sample, model: QuadraticModel, found: TrustedStep, as_predicted: bool
-    ) -> float:
-        share = self._barrier_share(sample)
-        if 0 < share < 1 and not self._is_centred(sample, model, found, as_predicted):
-            return sample.barrier
-        return lowered(sample.barrier, share)
-
-    def _is_centred(
-        self, sample: Sample, model: QuadraticModel, found: TrustedStep, as_predicted: bool
-    ) -> bool:
-        scale, step, inconsistency = self._links.objective_scale, found.step, model.inconsistency
-        root, sizes = model.spaces.root, self._sizes(sample)
-        slope = model.gap - inconsistency
-
-        def near(gain: float) -> bool:
-            return is_near(scale * (gain - sample.rounding), sample.barrier, sample.n_limits)
-
-        consistent = found.consistent and near(abs(step.multipliers @ inconsistency))
-        # A barrier problem can have its minimum far away, or none. While the model holds, there is
-        # no need to come closer to that than it is to the solution.
-        gain = abs(step.targets @ slope)
-        far_off = as_predicted and gain <= 2 * self._duality_gap(sample)
-        optimal = found.optimal and (near(gain) or far_off)
-        optimal |= scale * largest(slope * root * np.minimum(sizes, 1.0)) <= sample.barrier
-        return optimal and (consistent or largest(inconsistency / root / sizes) < 1e-12)
-
     def _next_penalties(
         self, memory: SecondOrderState, model: QuadraticModel, slope: Floats
     ) -> Floats:
-        """Such that no multiplier alone moves a link by its size, and blocks stay convex."""
-        iteration, quantity, count = self._iteration, self._links.quantity, len(self._links.size)
+        iteration = self._iteration
         now = iteration.penalty_by_quantity(memory.base.method_penalty)
-        # A response above one is negative curvature, which takes up this share of the penalty.
-        concave = 1 - 1 / max_by(quantity, model.response.diagonal(), count).clip(min=1)
-        needed = np.maximum(
-            max_by(quantity, slope / self._sizes(memory.base), count), 3 * concave * now
-        )
-        wanted = now * memory.penalty_factors if len(memory.penalty_factors) else now
-        least = np.where(
-            needed > now, np.minimum(2 * needed, 10 * now), np.minimum(2 * needed, now)
-        )
-        penalty = np.maximum(wanted, least)
+        penalty = weights.updated(now, memory, model, slope)
         first = self.first_penalties()
         penalty = np.maximum(penalty[iteration.multiplier_quantity], first / _FUTILE_GROWTH)
         if not largest(penalty / first) < _FUTILE_GROWTH:
@@ -360,26 +287,6 @@ class SecondOrder(Control):
         if self._spaces is None or not np.array_equal(self._spaces.penalty, sample.penalty):
             self._spaces = Subspaces(self._links, sample.penalty)
         return QuadraticModel(self._spaces, sample)
-
-    def _sizes(self, sample: Sample) -> Floats:
-        return np.maximum(self._links.size[self._links.quantity], np.abs(sample.targets))
-
-    def _barrier_share(self, sample: Sample) -> float:
-        objective = sample.objective - sample.barrier * sample.barrier_term
-        cost = sample.n_limits * sample.barrier / self._links.objective_scale
-        return barrier_share(cost, objective, self._links.objective_size)
-
-    def _duality_gap(self, sample: Sample) -> float:
-        """What the barrier costs in the objective."""
-        return max(sample.n_limits, CENTRED) * sample.barrier / self._links.objective_scale
-
-
-def _penalties_drown(memory: SecondOrderState, model: QuadraticModel, found: TrustedStep) -> bool:
-    """Whether rounding in the penalty terms hides the blocks' own curvature, or their slope."""
-    step, slope = found.step, norm(model.gap - model.inconsistency)
-    length, rounding = norm(step.targets), 1e-13 * norm(model.spaces.root * memory.base.values)
-    curvature_lost = LEAST_DAMPING * length > 1e-3 * slope and length > norm(step.multipliers)
-    return found.optimal and (curvature_lost or (slope < rounding and memory.barrier < 1e-10))
 
 
 def _split(links: Links, shifted: Floats, penalty: Floats) -> tuple[Floats, Floats]:
