@@ -44,7 +44,7 @@ import pyomo_decomp as decomp
 from pyomo_decomp.models import geometric14
 
 def die(line):
-    if line.round == 40:
+    if line.round == 6:
         os.kill(os.getpid(), signal.SIGKILL)
 
 decomp.solve(geometric14.build(), method="sdmp", checkpoint=sys.argv[1], callback=die)
@@ -58,7 +58,7 @@ def test_resumes_after_a_kill(tmp_path):
         model, method="sdmp", checkpoint=tmp_path / "c", callback=seen.append
     ).converged
     decomp.solve(expected, method="sdmp")
-    assert 1 < seen[0].round <= 41
+    assert 1 < seen[0].round <= 7
     assert values(model) == values(expected)
 
 
