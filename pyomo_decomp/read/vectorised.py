@@ -42,7 +42,7 @@ from pyomo_decomp.read.records import CONSTANT_TERM, Records
 # Fewer nodes than this do not repay the fixed cost of NumPy's calls.
 MIN_SIZE = 40
 # More than this would leave the processor's cache between one pass over them and the next.
-_MAX_SIZE = 4096
+_MAX_SIZE = 8192
 # Deeper names may double at each level, which only the one-by-one walker guards against.
 _MAX_NAMED_DEPTH = 2
 _POSITIONS = 2**62
@@ -244,22 +244,20 @@ class _Reader:
         pending = [terms.nodes]
         while pending:
             nodes = pending.pop()
-            kinds = np.maximum(_kinds(nodes), DATA)
-            if (kinds != kinds[0]).any():
-                raise _Unlike(kinds)
-            if kinds[0] == DATA:
+            kind = _common_kind(nodes) if tokens else kind_of(nodes[0])
+            if kind == DATA:
                 tokens.append(CONSTANT)
                 constants.append(self._numbers(nodes))
-            elif kinds[0] == VARIABLE:
+            elif kind == VARIABLE:
                 tokens.append(_slot(self._records.columns_of(nodes), variables))
-            elif kinds[0] == NAMED:
+            elif kind == NAMED:
                 known = len(named)
                 slot = _slot(np.fromiter(map(id, nodes), np.int64, len(nodes)), named)
                 tokens.append(("again", 0, slot) if slot < known else ("keep", 1, slot))
                 if slot == known:
                     pending.append(list(map(body, nodes)))
             else:
-                token, operands = self._operation(int(kinds[0]), nodes)
+                token, operands = self._operation(kind, nodes)
                 tokens.append(token)
                 pending += operands[::-1]
             # A larger element may hold a long sum.
@@ -291,9 +289,12 @@ class _Reader:
 
 def _kinds(nodes: list[Any]) -> Ints:
     """The kind of each node. A fixed variable counts as data."""
-    try:
-        kinds = np.frombuffer(bytearray(map(KINDS.__getitem__, map(type, nodes))), np.uint8)
-    except KeyError:
+    classes = list(map(type, nodes))
+    if nodes and classes.count(classes[0]) == len(classes):
+        kinds = np.full(len(nodes), kind_of(nodes[0]), np.uint8)
+    elif set(classes) <= KINDS.keys():
+        kinds = np.frombuffer(bytearray(map(KINDS.__getitem__, classes)), np.uint8)
+    else:
         kinds = np.frombuffer(bytearray(map(kind_of, nodes)), np.uint8)
     is_variable = kinds == VARIABLE
     if is_variable.any():
@@ -301,6 +302,14 @@ def _kinds(nodes: list[Any]) -> Ints:
         if any(map(_FIXED, variables)):
             kinds[is_variable] = [DATA if variable.fixed else VARIABLE for variable in variables]
     return kinds
+
+
+def _common_kind(nodes: list[Any]) -> int:
+    """A number counts as data."""
+    kinds = np.maximum(_kinds(nodes), DATA)
+    if (kinds != kinds[0]).any():
+        raise _Unlike(kinds)
+    return int(kinds[0])
 
 
 def _operands(nodes: list[Any]) -> tuple[list[Any], list[Any]]:
