@@ -16,6 +16,8 @@ from pyomo_decomp.algebra.arrays import Assembler, Floats, Ints, sum_by
 ELIMINATION_ERROR = 6e-16
 # A pivot must be this large beside its column: at first, and if solutions prove inaccurate.
 _PIVOT_THRESHOLDS = 1e-3, 1e-1
+# Delayed pivots can fill in a matrix larger than this. Scaling by a matching leaves few to delay.
+_LARGE = 2000
 
 
 def rounding_left(columns: Ints, entries: Floats, pivots: Floats | float, size: int) -> Floats:
@@ -100,7 +102,8 @@ class PivotedFactorisation:
         key = weakref.ref(self)
         solver, threshold, data = _SOLVERS.by_owner.get(key, (None, None, None))
         if threshold != self._threshold:
-            solver = feral.Solver(parallel=False, pivot_threshold=self._threshold)
+            scaling = "mc64" if self._pattern[0] > _LARGE else "auto"
+            solver = feral.Solver(parallel=False, pivot_threshold=self._threshold, scaling=scaling)
         if threshold != self._threshold or data is not self._data:
             solver.factor(feral.CscMatrix(*self._pattern, self._data))
             _SOLVERS.by_owner[key] = solver, self._threshold, self._data
