@@ -76,7 +76,7 @@ def hessian_entries(problem: Problem) -> tuple[Ints, Ints]:
     return np.concatenate(first), np.concatenate(second)
 
 
-class Point(NamedTuple):
+class BatchPoint(NamedTuple):
     """Variables and row multipliers, in the user's units."""
 
     at: Evaluation
@@ -119,8 +119,8 @@ class Batch:
     rows: Nodes
     term_block: Ints | None = None
     lifted: Sequence[Level] = ()
-    current: Point = field(init=False)
-    points: dict[int, Point] = field(default_factory=dict)
+    current: BatchPoint = field(init=False)
+    points: dict[int, BatchPoint] = field(default_factory=dict)
     roles: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -167,7 +167,7 @@ class Batch:
         return self.variables.number, self.rows.number
 
     def move_to(self, x: Floats, multipliers: Floats) -> None:
-        self.current = Point(Evaluation(self.problem, x), multipliers)
+        self.current = BatchPoint(Evaluation(self.problem, x), multipliers)
 
     def return_to(self, number: int) -> None:
         self.current = self.points[number]

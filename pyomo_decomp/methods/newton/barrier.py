@@ -14,7 +14,7 @@ from pyomo_decomp.algebra.arrays import Entries, Floats, Ints, Mask, dot, larges
 from pyomo_decomp.algebra.factorisation import ELIMINATION_ERROR
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
-from pyomo_decomp.batches.batch import Batch, Evaluation, Point, hessian_entries
+from pyomo_decomp.batches.batch import Batch, BatchPoint, Evaluation, hessian_entries
 from pyomo_decomp.batches.reductions import Norms, maximum, minimum, total
 from pyomo_decomp.methods.newton.bounds import Bounds, fraction_to_boundary, near_central
 from pyomo_decomp.methods.newton.condensed import CondensedBlocks
@@ -51,7 +51,7 @@ class Trial(NamedTuple):
     infeasibility: Norms
 
 
-class Errors(NamedTuple):
+class BarrierErrors(NamedTuple):
     """An iterate's optimality errors. The products are of bound multipliers and distances."""
 
     trial: Trial
@@ -155,17 +155,17 @@ class Barrier:
         at, x = self.here.at, self.batch.problem.clip(self.here.at.x)
         if not (x == at.x).all():
             at = Evaluation(self.batch.problem, x)
-        self.batch.current = Point(at, self.scaling.unscale_multipliers(self.y))
+        self.batch.current = BatchPoint(at, self.scaling.unscale_multipliers(self.y))
 
     def lagrangian_gradient(self) -> Floats:
         """Without the bound multipliers."""
         return self._gradient + self._row_gradient
 
-    def errors(self) -> Errors:
+    def errors(self) -> BarrierErrors:
         bounds, owned = self.bounds, self.batch.rows.owned
         dual = self.lagrangian_gradient() - bounds.dual_term(self.z)
         products = self.z * self.here.distances
-        return Errors(
+        return BarrierErrors(
             self.judge(self.here),
             self.batch.variables.norms(dual[: self.n]),
             maximum(largest(dual[self.n :])),
@@ -185,9 +185,13 @@ class Barrier:
 
     def linearise(self, with_hessian: bool) -> None:
         """Give the system the matrix of this iterate, and make the Newton step the one to solve."""
-        y = self.scaling.unscale_multipliers(self.y) * with_hessian
-        hessian = self.here.at.hessian(self.objective_weight * with_hessian, y)
-        self._set_entries(hessian * self._hessian_factors)
+        if with_hessian:
+            y = self.scaling.unscale_multipliers(self.y)
+            self._set_entries(
+                self.here.at.hessian(self.objective_weight, y) * self._hessian_factors
+            )
+        else:
+            self._set_entries(np.zeros(len(self._hessian_factors)))
         distances = self.here.distances
         self._curvature = self.bounds.curvature(distances, self.z) + self.objective_curvature()
         self._merit_gradient = self._gradient + self.mu * self.bounds.term_gradient(distances)
@@ -273,7 +277,7 @@ class Barrier:
         self._tried = self.evaluate(w)
         return self.judge(self._tried)
 
-    def accept(self, name: str, length: float, dual_length: float) -> Errors:
+    def accept(self, name: str, length: float, dual_length: float) -> BarrierErrors:
         """Move to the last trial."""
         step, tried = self._steps[name], self._tried
         z = near_central(self.z + dual_length * step.z, tried.distances, self.mu)
@@ -287,7 +291,7 @@ class Barrier:
         """Keep this iterate and the step `name`, for `go_back`."""
         self._remembered = self.here, self.y, self.z, self._steps[name]
 
-    def go_back(self, name: str) -> Errors:
+    def go_back(self, name: str) -> BarrierErrors:
         here, y, z, self._steps[name] = self._remembered
         self.move_to(here, y, z)
         return self.errors()

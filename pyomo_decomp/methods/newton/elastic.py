@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_decomp.algebra.arrays import Floats, dot
-from pyomo_decomp.batches.batch import Batch, Point
+from pyomo_decomp.batches.batch import Batch, BatchPoint
 from pyomo_decomp.batches.reductions import maximum, minimum
 from pyomo_decomp.methods.newton.barrier import Barrier, Trial, Unknowns
 from pyomo_decomp.methods.newton.bounds import fraction_to_boundary, near_central
@@ -100,12 +100,12 @@ class ElasticBarrier(Barrier):
     def publish(self) -> None:
         """Its multipliers are not the model's."""
         super().publish()
-        self.batch.current = Point(self.batch.current.at, np.zeros(len(self.y)))
+        self.batch.current = BatchPoint(self.batch.current.at, np.zeros(len(self.y)))
 
     def publish_multipliers(self) -> None:
         """For each row, how much the least violation would fall if its limit gave way."""
         weights = self.scaling.scale_rows(self.y) / VIOLATION_WEIGHT
-        self.batch.current = Point(self.batch.current.at, weights)
+        self.batch.current = BatchPoint(self.batch.current.at, weights)
 
     def reset_elastic(self, residual: Floats) -> None:
         """Make its own rows hold again: the restoration of the restoration problem."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyomo_decomp.batches.group import Role
-from pyomo_decomp.methods.newton.barrier import Barrier, Direction, Errors
+from pyomo_decomp.methods.newton.barrier import Barrier, BarrierErrors, Direction
 from pyomo_decomp.methods.newton.filter import Filter
 from pyomo_decomp.methods.newton.lifted import consistent
 from pyomo_decomp.methods.newton.line_search import LineSearch
@@ -61,7 +61,7 @@ class InteriorPoint:
         self.measure()
 
     def measure(self) -> None:
-        self.errors: Errors = self.barrier.call(Barrier.errors)
+        self.errors: BarrierErrors = self.barrier.call(Barrier.errors)
 
     @property
     def infeasibility(self) -> float:

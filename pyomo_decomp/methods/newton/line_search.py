@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo_decomp.batches.group import Role
-from pyomo_decomp.methods.newton.barrier import Barrier, Direction, Errors, Trial
+from pyomo_decomp.methods.newton.barrier import Barrier, BarrierErrors, Direction, Trial
 from pyomo_decomp.methods.newton.filter import Filter, Reference
 from pyomo_decomp.methods.newton.steps import CORRECTION, NEWTON, Stepper, Trials
 
@@ -55,7 +55,7 @@ class LineSearch:
     def forget_watchdog(self) -> None:
         self._shortened, self._watchdog = 0, None
 
-    def search(self, here: Trial, direction: Direction) -> Trials[Errors | None]:
+    def search(self, here: Trial, direction: Direction) -> Trials[BarrierErrors | None]:
         reference = Reference(here.infeasibility.one, here.merit, direction.slope)
         self.searched = direction
         if not self._watchdog and self._shortened >= _WATCHDOG_TRIGGER:
@@ -65,14 +65,14 @@ class LineSearch:
             return (yield from self._watched(self._watchdog, direction))
         return (yield from self._backtrack(reference, direction, direction.primal_length))
 
-    def full_step(self, direction: Direction, dual_length: float) -> Errors | None:
+    def full_step(self, direction: Direction, dual_length: float) -> BarrierErrors | None:
         """The longest step that the bounds allow, unless a function is undefined there."""
         trial = self._barrier.call(Barrier.trial, NEWTON, direction.primal_length)
         if not math.isfinite(trial.merit + trial.infeasibility.one):
             return None
         return self._barrier.call(Barrier.accept, NEWTON, direction.primal_length, dual_length)
 
-    def _watched(self, watchdog: _Watchdog, direction: Direction) -> Trials[Errors | None]:
+    def _watched(self, watchdog: _Watchdog, direction: Direction) -> Trials[BarrierErrors | None]:
         """Take the full step. If a few such do not beat the reference, go back and backtrack."""
         length = direction.primal_length
         trial = self._barrier.call(Barrier.trial, NEWTON, length)
@@ -95,7 +95,7 @@ class LineSearch:
 
     def _backtrack(
         self, reference: Reference, direction: Direction, length: float
-    ) -> Trials[Errors | None]:
+    ) -> Trials[BarrierErrors | None]:
         shortest = min(self._filter.shortest_length(reference), length)
         rejected = 0
         while length >= shortest > 0:
@@ -125,12 +125,14 @@ class LineSearch:
             self._watchdog_failures >= _JAMMED and reference.infeasibility > _JAMMED_INFEASIBILITY
         )
 
-    def _fail(self, reference: Reference) -> Errors | None:
+    def _fail(self, reference: Reference) -> BarrierErrors | None:
         self._filter.add(reference)
         self._shortened = self._watchdog_failures = 0
         return None
 
-    def _correct(self, reference: Reference, trial: Trial, length: float) -> Trials[Errors | None]:
+    def _correct(
+        self, reference: Reference, trial: Trial, length: float
+    ) -> Trials[BarrierErrors | None]:
         """Second-order corrections, which let a full step follow curved constraints."""
         taken, before = length, math.inf
         for _ in range(_MAX_CORRECTIONS):

@@ -107,7 +107,11 @@ class ModelBarrier(Barrier):
         (x, at), bounds, n = self._pushed, self.bounds, self.n
         values = self.scaling.scale_rows(self.batch.rows.completed(at.rows, rows))[self.slack_row]
         w = np.concatenate([x, pushed_inside(values, bounds.lower[n:], bounds.upper[n:], push)])
-        y = self.scaling.scale_multipliers(self._start.multipliers) * warm
+        y = (
+            self.scaling.scale_multipliers(self._start.multipliers)
+            if warm
+            else np.zeros(len(at.rows))
+        )
         self.move_to(self.evaluate(w, at), y, np.ones(len(bounds.at)))
         return self.batch.variables.linked(self.lagrangian_gradient())
 

@@ -16,6 +16,8 @@ FEASIBLE = 1e-9
 _LEAST_MU = 1e-11
 _MAX_STEPS = 1000
 _MAX_FAILURES = 5
+# It gives up after so many steps in which neither mu falls, nor the violation to this share.
+_PATIENCE, _PROGRESS = 100, 0.99
 # The violation is at its least once moving the proximal centre gains less than this fraction.
 _SETTLED = 1e-6
 
@@ -36,7 +38,8 @@ class Restoration:
         self._solver = InteriorPoint(
             self._barrier, model.system, Progress(Filter(_FILTER_ALLOWANCE)), mu
         )
-        self._failures = 0
+        self._failures = self._idle_steps = 0
+        self._mark = float("inf"), mu
         self.trial = model.errors.trial
 
     def restore(self, to_feasibility: bool) -> Trials[RestorationStatus]:
@@ -97,7 +100,10 @@ class Restoration:
                 solver.line_search.reset()
                 solver.measure()
         self.trial = barrier.call(ElasticBarrier.model_trial)
-        return self._failures <= _MAX_FAILURES
+        violation, self._idle_steps = self.trial.infeasibility.one, self._idle_steps + 1
+        if violation < _PROGRESS * self._mark[0] or solver.mu < self._mark[1]:
+            self._mark, self._idle_steps = (violation, solver.mu), 0
+        return self._failures <= _MAX_FAILURES and self._idle_steps <= _PATIENCE
 
     def _hand_back(self) -> None:
         length = self._barrier.call(ElasticBarrier.multiplier_length)

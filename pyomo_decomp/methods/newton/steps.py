@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from pyomo_decomp.batches.group import Role
-from pyomo_decomp.methods.newton.barrier import Barrier, Direction, Errors
+from pyomo_decomp.methods.newton.barrier import Barrier, BarrierErrors, Direction
 from pyomo_decomp.methods.newton.system import Accuracy, Inertia, SchurSystem
 
 # Yields once for each trial that it rejects, since that is a round too; then returns its answer.
@@ -48,7 +48,7 @@ def _likely_needed(streak: int) -> bool:
     return streak % 4 >= 2
 
 
-def _row_weight(errors: Errors) -> float:
+def _row_weight(errors: BarrierErrors) -> float:
     """Without it, a large dual residual would hide that a step does not mend the rows."""
     infeasibility = max(errors.trial.infeasibility.infinity, _NEGLIGIBLE_INFEASIBILITY)
     weight = _ROW_SHARE * errors.of_variables.infinity / infeasibility
@@ -59,7 +59,9 @@ class Stepper:
     def __init__(self, barrier: Role[Any], system: SchurSystem, history: Regularisation) -> None:
         self._barrier, self._system, self._history = barrier, system, history
 
-    def newton(self, mu: float, errors: Errors, with_hessian: bool) -> Trials[Direction | None]:
+    def newton(
+        self, mu: float, errors: BarrierErrors, with_hessian: bool
+    ) -> Trials[Direction | None]:
         """Regularise until the inertia is right and the step accurate. None if it never is."""
         history, system, for_rows = self._history, self._system, _DUAL * mu**0.25
         primal = self._raised(0.0) if _likely_needed(history.streak) else 0.0
