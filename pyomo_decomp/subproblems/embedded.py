@@ -22,6 +22,9 @@ from pyomo_decomp.subproblems.tracking import Tracker
 # With no name for its options file, Ipopt would read any ipopt.opt in the working directory.
 _QUIET = {"print_level": 0, "sb": "yes", "option_file_name": ""}
 _WARM = {**WARM_START, "nlp_scaling_method": "none", "max_iter": 100}
+# Pivots that MUMPS delays beside a long row gather in one dense front. With a low threshold it
+# delays none, and Ipopt raises the threshold by itself if the steps turn out inexact.
+_LONG_ROW, _LONG_ROW_PIVOT = 1000, 1e-14
 _USUAL_OPTIONS = (
     *("tol", "acceptable_tol", "constr_viol_tol", "max_iter", "max_cpu_time", "print_level"),
     *("mu_strategy", "mu_init", "linear_solver", "bound_push", "hessian_approximation"),
@@ -71,6 +74,8 @@ class _Compiled:
     def __init__(self, recipe: _Recipe) -> None:
         self._nlp, derivatives = nlp_of(recipe.example, recipe.n_free)
         self._options = dict(recipe.options)
+        if np.diff(recipe.example.rows.pattern.indptr).max(initial=0) > _LONG_ROW:
+            self._options = {"mumps_pivtol": _LONG_ROW_PIVOT, **self._options}
         self.timer = _Timer()
         self.cold = self._build(self._options, derivatives)
         self._variants = {(False, 0.0): self.cold}
