@@ -26,7 +26,9 @@ def at_barrier(options: Mapping[str, Any], barrier: float, warm: bool) -> dict[s
     tol = max(float(options.get("tol", 1e-8)), 1e-4 * barrier)
     first = max(barrier, 1e-7 if warm else 0.1)
     target = {"tol": tol, "mu_target": barrier, "mu_init": first}
-    return {"max_iter": _MAX_ITERATIONS, **options, **target}
+    # Unscaled, that damping can exceed any fixed limit.
+    limits = {"max_iter": _MAX_ITERATIONS, "dual_inf_tol": 1e20, "compl_inf_tol": 1e20}
+    return {**limits, **options, **target}
 
 
 def accepting_barrier(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -65,7 +65,7 @@ class Point:
     solves: Ints
 
     @classmethod
-    def initial(cls, formulation: Formulation) -> "Point":
+    def initial(cls, formulation: Formulation) -> Self:
         start, n_rows = formulation.start, formulation.problem.n_rows
         solves = np.zeros(formulation.n_blocks, int)
         return cls(start.copy(), np.zeros(n_rows), np.zeros(len(start)), solves)

@@ -149,7 +149,9 @@ class SecondOrder(Control):
         memory = state.second_order
         if not memory.has_base:
             scale = norm(sample.penalty**0.5 * self._links.size[self._links.quantity])
-            memory.region.radius = memory.region.dual_radius = _FIRST_RADIUS * scale
+            # The sizes are guesses, and the first-order step is always within reach.
+            gap = norm(sample.penalty**0.5 * (sample.values - sample.targets))
+            memory.region.radius = memory.region.dual_radius = max(_FIRST_RADIUS * scale, gap)
             self._accept(state, sample, False)
         elif sample.barrier != memory.base.barrier:
             self._after_barrier_change(state, sample)

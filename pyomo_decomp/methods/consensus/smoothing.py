@@ -67,10 +67,10 @@ def _is_centred(
         scaled = links.objective_scale * (gain - sample.rounding)
         return is_near(scaled, sample.barrier, sample.n_limits)
 
-    consistent = found.consistent and near(abs(step.multipliers @ model.inconsistency))
+    consistent = found.consistent and near(abs(float(step.multipliers @ model.inconsistency)))
     # A barrier problem can have its minimum far away, or none. While the model holds, there is no
     # need to come closer to that than it is to the solution.
-    gain = abs(step.targets @ slope)
+    gain = abs(float(step.targets @ slope))
     far_off = as_predicted and gain <= 2 * duality_gap(links, sample)
     gradient = links.objective_scale * slope * model.spaces.root * np.minimum(model.sizes, 1.0)
     optimal = (found.optimal and (near(gain) or far_off)) or largest(gradient) <= sample.barrier

@@ -1,7 +1,8 @@
 """The penalty family, after Roh (2015): SDMP's loops with other penalty terms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,9 +63,11 @@ class ExteriorPenalty(SearchingMethod):
         self._require_range("c", above=1)
 
     def begin(self, setting: Setting) -> Run:
-        run: type[_PenaltyRun] = {"quadratic": _Quadratic, "l1": _Absolute, "max": _Descent}[
-            self.norm
-        ]
+        run: Callable[[Any, Setting, _Rules], Run] = {
+            "quadratic": _Quadratic,
+            "l1": _Absolute,
+            "max": _Descent,
+        }[self.norm]
         if self.safeguarded:
             # A tighter goal leaves room for the objective to be accurate too.
             return run(self, setting, _Rules(Inexact(), setting.tol / 1000, True, 1))

@@ -66,7 +66,7 @@ class RelaxationRun(Run):
         self.relaxed = loop.penalised(setting, np.flatnonzero(np.diff(problem.rows.pattern.indptr)))
         self.relaxed = np.setdiff1d(self.relaxed, system.rows) if system else self.relaxed
         self.objective_size, self.row_size = loop.units(setting, problem, start)
-        self.weight = np.zeros(problem.n_rows)
+        self.weight: Floats = np.zeros(problem.n_rows)
         self.weight[self.relaxed] = 1.0
 
         self.potential = (formulation.moves() @ problem.rows.pattern[self.relaxed].T).nonzero()
