@@ -59,7 +59,8 @@ class NewtonSystem(NamedTuple):
     """The lower triangle and the right-hand side for the scaled variables and row multipliers.
 
     `merit` is the barrier objective, unscaled, to within `rounding`. `decrement` gives the scaled
-    gain that a solution of the system predicts.
+    gain that a solution of the system predicts. `is_centred` says whether the point is at the
+    barrier parameter.
     """
 
     matrix: sp.csr_array
@@ -68,6 +69,7 @@ class NewtonSystem(NamedTuple):
     merit: float
     rounding: float
     n_limits: int
+    is_centred: bool
 
 
 class BarrierProblem:
@@ -164,7 +166,7 @@ class BarrierProblem:
     def newton_system(self, solution: Guess) -> NewtonSystem:
         """At a point that solves the rows, perhaps for a larger barrier parameter."""
         with np.errstate(all="ignore"):
-            point, mu, n = self._start(solution)[0], solution.barrier, self._n
+            (point, centred), mu, n = self._start(solution), solution.barrier, self._n
             self._error(point, mu)
             residual, softness, right = self._right_side(point, mu)
             matrix = self.pattern.copy()
@@ -175,7 +177,9 @@ class BarrierProblem:
             move = np.concatenate([solved[:n], softness * (solved[n:] - residual[n:])])
             return abs(float(residual @ move)) / 2
 
-        return NewtonSystem(matrix, right, decrement, merit, rounding, int(self._limited.sum()))
+        return NewtonSystem(
+            matrix, right, decrement, merit, rounding, int(self._limited.sum()), centred
+        )
 
     @property
     def pattern(self) -> sp.csr_array:

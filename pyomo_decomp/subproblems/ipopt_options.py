@@ -40,9 +40,10 @@ def accepting_barrier(options: Mapping[str, Any]) -> dict[str, Any]:
         return dict(options)
     acceptable = {
         "acceptable_iter": 3,
-        "acceptable_tol": 2 * options["mu_target"],
+        "acceptable_tol": 1.01 * options["mu_target"],
         "acceptable_compl_inf_tol": 1e20,
         "acceptable_constr_viol_tol": options["tol"],
         "acceptable_dual_inf_tol": 10 * options["tol"],
     }
-    return {**options, **acceptable}
+    # The submodel is scaled already, and more scaling would change what the target means.
+    return {"nlp_scaling_method": "none", **options, **acceptable}

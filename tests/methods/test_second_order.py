@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyomo_decomp as decomp
-from benchmarks.others import power_flow
+from benchmarks.others import pounce, power_flow
 from pyomo_decomp.methods.consensus import second_order
 from pyomo_decomp.models import geometric7, portal_frame
 from tests.support import values
@@ -121,4 +121,18 @@ def test_the_first_order_update_takes_over_from_a_wrong_model(monkeypatch):
 
     monkeypatch.setattr(second_order, "_sample", distorted)
     result = decomp.solve(geometric7.build(), method="alc")
+    assert (result.status, result.objective) == ("converged", pytest.approx(geometric7.OPTIMUM))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("duals", [True, False])
+def test_a_solver_that_takes_no_barrier_parameter(duals, method):
+    class Plain:
+        def solve(self, model, **keywords):
+            results = pounce().solve(model, options={"tol": 1e-10}, load_solutions=False)
+            if not duals:
+                results.solution(0).constraint.clear()
+            return results
+
+    result = decomp.solve(geometric7.build(), method=method, solver=Plain(), workers=1)
     assert (result.status, result.objective) == ("converged", pytest.approx(geometric7.OPTIMUM))

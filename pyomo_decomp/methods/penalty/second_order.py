@@ -17,7 +17,13 @@ from pyomo_decomp.methods.penalty.run import RelaxationRun
 from pyomo_decomp.methods.penalty.state import Relaxed
 from pyomo_decomp.status import Status, Stop
 from pyomo_decomp.subproblems.barrier import BarrierProblem, NewtonSystem
-from pyomo_decomp.subproblems.barrier_schedule import WARM_BARRIER, barrier_share, is_near, lowered
+from pyomo_decomp.subproblems.barrier_schedule import (
+    LEAST_BARRIER,
+    WARM_BARRIER,
+    barrier_share,
+    is_near,
+    lowered,
+)
 from pyomo_decomp.subproblems.start import StartQuality
 from pyomo_decomp.subproblems.subproblem import Effort, Guess
 from pyomo_decomp.subproblems.sweep import (
@@ -123,6 +129,9 @@ class SecondOrderRun(Run):
 
     def _round(self, sweeper: Sweeper) -> Iterate:
         state = self.state
+        if state.point.solves.max() == 1 and not self._system().is_centred:
+            # The block solver takes no barrier parameter.
+            state.barrier = LEAST_BARRIER
         system, plan = self._planned()
         if system and self._inner_loop_done(system, plan):
             self._outer_step(system, plan)
