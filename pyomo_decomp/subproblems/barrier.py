@@ -120,6 +120,7 @@ class BarrierProblem:
         goal = max(_INEXACTNESS * mu, min(tol, max(mu, _VALUE_ROUNDING / 100)))
         with np.errstate(all="ignore"):
             point = self._start(guess)[0]
+            self._move_inside(point)
             for step in range(_MAX_STEPS + 1):
                 error = self._error(point, mu)
                 centred = largest((point.distance * point.z - mu) * self._limited) <= 1e-3 * mu
@@ -217,6 +218,15 @@ class BarrierProblem:
         distance = np.where(limited, np.maximum(distance, least.clip(min=1 / _RIGID)), 1.0)
         point = _Iterate(values, y, distance, np.maximum(z, mu / distance) * limited)
         return point, 2 * int(centred.sum()) > len(centred)
+
+    def _move_inside(self, point: _Iterate) -> None:
+        """Move the values to the distances that `_start` chose, or the limits would shift."""
+        measured = np.where(self._limited, _SIDES * (point.values - self._limits), np.inf)
+        shortfall = (point.distance - measured).clip(min=0)
+        point.values += shortfall[0] - shortfall[1]
+        point.distance -= shortfall[::-1] * self._limited
+        if shortfall[:, : self._n].any():
+            self._evaluate(point.values[: self._n])
 
     def _evaluate(self, x: Floats) -> None:
         problem, scaling, n = self._problem, self._scaling, self._n

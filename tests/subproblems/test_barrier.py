@@ -116,3 +116,16 @@ def test_recovery_does_not_hide_a_block_with_no_solution(bound):
     subproblem, guess = whole(model)
     outcome = EmbeddedSolver(subproblem, {"tol": 1e-10}).solve(guess, [], None, Effort.UTMOST)
     assert outcome.verdict is (Verdict.UNBOUNDED if bound is None else Verdict.INFEASIBLE)
+
+
+@pytest.mark.parametrize("start", [-1.0, 0.0, 1e-9, 5.0])
+def test_a_warm_start_on_or_beyond_a_limit_does_not_shift_it(start):
+    """x - mu log x is least at mu, but for Ipopt's damping."""
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(initialize=start)
+    model.positive = pyo.Constraint(expr=model.x >= 0)
+    model.f = pyo.Objective(expr=model.x)
+    subproblem, guess = whole(model)
+    warm = guess._replace(row_multipliers=-np.ones(1), warm=True, barrier=0.1)
+    outcome = EmbeddedSolver(subproblem, {"tol": 1e-10}, tracking=True).attempt(warm, None)
+    assert outcome.x == pytest.approx([0.1], rel=1e-4)

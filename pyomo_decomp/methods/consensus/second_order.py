@@ -190,7 +190,7 @@ class SecondOrder(Control):
         weights.note_step(self._links, memory, overshot, merit.mispredicted(sample))
         loss = merit(sample) - trial.reference
         runaway = largest(sample.penalty / memory.best.penalty) > _RUNAWAY_GROWTH
-        if memory.poor_steps > _MAX_POOR_STEPS or (runaway and not predicted):
+        if memory.poor_steps > _MAX_POOR_STEPS or runaway:
             self._hand_over(state)
         elif judgement is Judgement.ACCEPTED:
             acceptance.resize(memory.region, merit, trial, sample)
