@@ -101,14 +101,14 @@ class Pool:
     def width(self) -> int:
         """How many residents can run at once."""
         if self._executor is None:
-            return self._wanted or cores()
+            return self._wanted or self._cores
         return len(self._connect())
 
     def warm_up(self, *classes: type) -> None:
         """Let the processes that were asked for start and import `classes`, while we prepare."""
         if self.remote and self._executor is None:
             # Any beyond the cores wait until it is known that there are blocks for them.
-            self._launch(min(self._wanted or 1, cores()))
+            self._launch(min(self._wanted or 1, self._cores))
             for worker in self._workers:
                 worker.submit(host.warm_up, pickle.dumps(classes))
 
@@ -191,11 +191,11 @@ class Pool:
 
     def _processes_pay(self, calls: int) -> bool:
         due = self._wanted is None and self._long_calls > _WORTH_STARTING
-        return self._lanes is not None or (due and min(cores(), calls) > 1)
+        return self._lanes is not None or (due and min(self._cores, calls) > 1)
 
     def _connect(self) -> Lanes:
         if self._lanes is None and self._executor is None:
-            self._launch(min(self._wanted or cores(), sum(not e.here for e in self._entries)))
+            self._launch(min(self._wanted or self._cores, sum(not e.here for e in self._entries)))
             logger.info("Using %d worker processes", len(self._workers))
             self._lanes = Processes(self._workers)
         elif self._lanes is None:

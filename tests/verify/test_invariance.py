@@ -51,7 +51,7 @@ def solutions(m, blocks, x=None, shift=0.0):
     x = reading.start if x is None else np.array([x[v.index()] for v in reading.variables], float)
     y = estimate_multipliers(problem, scaling, x)
     for batch_of in (np.zeros(len(partition), int), np.arange(len(partition))):
-        each = cut(problem, partition, scaling, batch_of, reading.lifting)
+        each = cut(problem, partition, scaling, batch_of, ())
         batches = Batches.of(problem, each, Pool(1, None, None), here=True)
         batches.move_to(x + shift * np.cos(np.arange(len(x))), y)
         checker = Checker(batches, 1e-6, reading.constant)

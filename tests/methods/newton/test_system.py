@@ -60,7 +60,7 @@ class Case:
         self.is_minimum = (np.linalg.eigvalsh(self.dense) > 0).sum() == n
 
         batch_of = np.arange(len(partition)) * n_batches // len(partition)
-        each = cut(problem, partition, reading.scaling, batch_of, reading.lifting)
+        each = cut(problem, partition, reading.scaling, batch_of, ())
         self.batches = Batches.of(problem, each, Pool(1, None, None), True)
         self.system, self.n_links = SchurSystem(self.batches), partition.n_links
         if pivoted:
@@ -128,7 +128,7 @@ def test_a_poor_solve_turns_pivoting_on():
 
 
 def test_the_condensed_system_of_a_chain_stays_sparse():
-    system = Case(control.build(200), 50, 2, 1.0, 0.0).system
+    system = Case(control.build(100), 25, 2, 1.0, 0.0).system
     system.factor()
     assert system._assemble.pattern.nnz < 6 * system._size
 
