@@ -62,7 +62,7 @@ class Pool:
         self._executor, self._wanted = executor, workers
         self._workers: list[Worker] = []
         self._lanes: Lanes | None = None
-        self._threads = Threads()
+        self._threads, self._cores = Threads(), cores()
         self._long_calls, self._in_process = 0.0, False
         self._call_times = CallTimes()
 
