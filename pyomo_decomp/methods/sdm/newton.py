@@ -104,7 +104,8 @@ class NewtonDescent:
             data[at_bound[self._entry_row] | at_bound[hessian.indices]] = 0.0
         base = data[diagonal] + at_bound
         scale = max_by(block, base, colour.count)
-        longest = _MAX_RELATIVE_STEP * (1 + max_by(block, x[colour.variables], colour.count))
+        with np.errstate(over="ignore"):  # an unbounded model's variables come near infinity
+            longest = _MAX_RELATIVE_STEP * (1 + max_by(block, x[colour.variables], colour.count))
         shift = _LEAST_SHIFT * scale + size / longest + _TINY
         last = self._last_shift
         for _ in range(_MAX_SHIFTS):
