@@ -18,8 +18,8 @@ NEWTON, CORRECTION = "newton", "correction"
 _LEAST, _LARGEST = 1e-20, 1e20
 _DUAL = 1e-8
 # Each try is a round, so the first is this share of the Hessian's largest entry, within limits.
-# They always start at the lower limit.
-_FIRST_SHARE, _SMALLEST_FIRST, _LARGEST_FIRST = 0.1, 1e-4, 100.0
+# They always start at the lower limit. A needlessly large one inflates the multipliers.
+_FIRST_SHARE, _SMALLEST_FIRST, _LARGEST_FIRST = 0.1, 1e-4, 1.0
 # Their kappa_w: the next step's first try; each further try; and one far above the last.
 _DECREASE, _INCREASE, _FAR_INCREASE, _FAR = 1 / 3, 8.0, 100.0, 1e5
 # The shift of an unpivoted factorisation can feign negative curvature. After this many steps in a
