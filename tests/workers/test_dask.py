@@ -53,6 +53,8 @@ def client(cluster):
 
 def assert_nothing_is_left(client):
     """A worker that is busy, or slow, drops its residents a little after the solve has ended."""
+    # Looking holds every object, so it must not coincide with a busy worker's own collection.
+    client.gather([client.submit(int, workers=[one], pure=False) for one in client.nthreads()])
     for _ in range(50):
         if set(client.run(leftovers).values()) == {(0, 0)}:
             return
