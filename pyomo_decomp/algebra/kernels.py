@@ -6,7 +6,7 @@ Kernels are shared by all threads. They are made under a lock, and evaluated wit
 import threading
 from collections.abc import Callable, Mapping
 from functools import lru_cache, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -94,24 +94,55 @@ def _operations(variables: ca.SX) -> Operations:
     }
 
 
+class Program(NamedTuple):
+    """CasADi's instructions as NumPy calls on numbered slots, each of which holds an array.
+
+    `inputs` are (slot, argument, row), and `blank` has the numbers in their slots. A step is
+    (operation, target, first, second); with no operation, it copies `first` to output `target`.
+    """
+
+    inputs: list[tuple[int, int, int]]
+    blank: list[Any]
+    steps: list[tuple[Any, int, Any, Any]]
+    n_outputs: int
+
+    def __call__(self, *given: Floats) -> Floats:
+        work, out = self.blank.copy(), np.empty((self.n_outputs, given[0].shape[1]))
+        for at, argument, row in self.inputs:
+            work[at] = given[argument][row]
+        for operation, target, first, second in self.steps:
+            if operation is None:
+                out[target] = work[first]
+            elif second is None:
+                work[target] = operation(work[first])
+            else:
+                work[target] = operation(work[first], work[second])
+        return out
+
+
 class Vectorised:
     """A CasADi function of (variables, constants), evaluated for any number of elements."""
 
     def __init__(self, function: ca.Function) -> None:
         self.function, self._length = function, function.n_instructions()
-        self._numpy: list[Evaluator | None] = []
+        self._numpy: list[Program | None] = []
         self._per_thread = threading.local()
+
+    def program(self, count: int) -> Program | None:
+        """None if CasADi is quicker for this many elements, or if only it has an operation."""
+        by_casadi = count * (_CASADI_PER_ELEMENT + _CASADI_PER_INSTRUCTION * self._length)
+        if by_casadi <= _NUMPY_PER_INSTRUCTION * self._length:
+            return None
+        if not self._numpy:
+            with SYMBOLIC:
+                self._numpy.append(_by_numpy(self.function))
+        return self._numpy[0]
 
     def __call__(self, variables: Floats, constants: Floats) -> Floats:
         """The result may be overwritten by this thread's next call."""
         count = variables.shape[1]
-        by_casadi = count * (_CASADI_PER_ELEMENT + _CASADI_PER_INSTRUCTION * self._length)
-        if by_casadi > _NUMPY_PER_INSTRUCTION * self._length:
-            if not self._numpy:
-                with SYMBOLIC:
-                    self._numpy.append(_by_numpy(self.function))
-            if evaluate := self._numpy[0]:
-                return evaluate(variables, constants)
+        if program := self.program(count):
+            return program(variables, constants)
         buffered = vars(self._per_thread)
         if (key := str(count)) not in buffered:
             if len(buffered) >= _BUFFERS_KEPT:
@@ -222,8 +253,8 @@ def _by_casadi(function: ca.Function, count: int) -> Evaluator:
     return evaluate
 
 
-def _by_numpy(function: ca.Function) -> Evaluator | None:
-    """Replays CasADi's instruction list on whole arrays; None if it has a rare operation."""
+def _by_numpy(function: ca.Function) -> Program | None:
+    """None if the function has a rare operation."""
     inputs, numbers, size = [], [], 0
     steps: list[tuple[Any, int, Any, Any]] = []
     # CasADi reuses its work slots. Inputs and numbers are loaded first, so they get their own.
@@ -249,19 +280,4 @@ def _by_numpy(function: ca.Function) -> Evaluator | None:
     blank: list[Any] = [None] * (work_size + size)
     for at, number in numbers:
         blank[at] = np.float64(number)
-    outputs = function.nnz_out(0)
-
-    def evaluate(*given: Floats) -> Floats:
-        work, out = blank.copy(), np.empty((outputs, given[0].shape[1]))
-        for at, argument, row in inputs:
-            work[at] = given[argument][row]
-        for operation, target, first, second in steps:
-            if operation is None:
-                out[target] = work[first]
-            elif second is None:
-                work[target] = operation(work[first])
-            else:
-                work[target] = operation(work[first], work[second])
-        return out
-
-    return evaluate
+    return Program(inputs, blank, steps, function.nnz_out(0))
