@@ -255,7 +255,7 @@ def _by_casadi(function: ca.Function, count: int) -> Evaluator:
 
 def _by_numpy(function: ca.Function) -> Program | None:
     """None if the function has a rare operation."""
-    inputs, numbers, size = [], [], 0
+    inputs, numbers, size = list[Any](), [], 0
     steps: list[tuple[Any, int, Any, Any]] = []
     # CasADi reuses its work slots. Inputs and numbers are loaded first, so they get their own.
     place: dict[int, int] = {}

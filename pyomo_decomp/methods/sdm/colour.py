@@ -1,16 +1,18 @@
 """Blocks with no function in common, which can all move in one vectorised step."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_decomp.algebra.arrays import Assembler, Floats, Ints, distinct, members, relation, sum_by
+from pyomo_decomp.algebra.arrays import Assembler, Floats, Ints, members, relation, sum_by
 from pyomo_decomp.algebra.factorisation import upper_triangle
 from pyomo_decomp.algebra.functions import Functions
 from pyomo_decomp.algebra.problem import Problem
+from pyomo_decomp.methods.sdm.tape import taped
 from pyomo_decomp.structure.incidence import colouring
 from pyomo_decomp.structure.votes import disputed
 
@@ -18,8 +20,6 @@ from pyomo_decomp.structure.votes import disputed
 RELATIVE_PRECISION = 4e-16
 # The same for a merit, which is a sum.
 MERIT_PRECISION = 4 * RELATIVE_PRECISION
-# Up to this many elements, an evaluation's cost is mostly fixed, so several are made as one.
-_MAX_SIDE_BY_SIDE = 5000
 
 
 class RowPenalty(Protocol):
@@ -50,19 +50,27 @@ class Colour:
         self.bounded = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
         self._terms, _, term_block = self._own(problem.terms)
         self._element_block = term_block[self._terms.element_function]
-        self._copies: dict[int, Functions] = {}
-        self._rows, self._row_ids, self._row_block = self._own(problem.rows)
+        self._tapes: dict[int, Callable[[Floats], Floats]] = {}
+        if self.penalty:
+            self._rows, self._row_ids, self._row_block = self._own(problem.rows)
 
     def _own(self, functions: Functions) -> tuple[Functions, Ints, Ints]:
         """The functions that use the colour's variables, their numbers, and their blocks."""
         position, block = self._position[functions.entry_column], np.full(len(functions), -1)
-        block[functions.entry_function[position >= 0]] = self.block[position[position >= 0]]
+        mine = position >= 0
+        block[functions.entry_function[mine]] = self.block[position[mine]]
         own = np.flatnonzero(block >= 0)
         if len(own) < len(functions):
             elements = np.flatnonzero(block[functions.element_function] >= 0)
             numbers = own.searchsorted(functions.element_function[elements])
             functions = functions.regroup(elements, numbers, functions.offset[own])
         return functions, own, block[own]
+
+    def _of_terms(self, order: int, x: Floats) -> Floats:
+        """The elements' values, partials or second derivatives."""
+        if order not in self._tapes:
+            self._tapes[order] = taped(self._terms, order)
+        return self._tapes[order](x)
 
     def clip(self, values: Floats) -> Floats:
         return np.minimum(np.maximum(values, self.lower), self.upper) if self.bounded else values
@@ -75,48 +83,16 @@ class Colour:
         """Set the colour's variables in `x` to `values`, and give each block's merit there."""
         x[self.variables] = values
         self.evaluations += self.count
-        merit = sum_by(self._element_block, self._terms.element_values(x), self.count)
+        merit = sum_by(self._element_block, self._of_terms(0, x), self.count)
         if self.penalty:
             merit += sum_by(self._row_block, self._penalties(x)[0], self.count)
-        merit[np.isnan(merit)] = np.inf
-        return merit
+        return np.fmin(merit, np.inf)  # which replaces NaN
 
-    def merits(self, x: Floats, trials: Floats) -> Floats:
-        """The merits at each row of `trials`. Which of them `x` holds afterwards is not defined."""
-        if self.penalty or len(self._element_block) > _MAX_SIDE_BY_SIDE:
-            return np.array([self.merit(x, values) for values in trials])
-        copies = len(trials)
-        if copies not in self._copies:
-            self._copies[copies] = self._copied_terms(copies)
-        self.evaluations += copies * self.count
-        terms = self._copies[copies]
-        elements = terms.element_values(np.concatenate([x, trials.ravel()]))
-        merits = sum_by(terms.element_function, elements, len(terms))
-        merits[np.isnan(merits)] = np.inf
-        return merits.reshape(copies, self.count)
-
-    def _copied_terms(self, copies: int) -> Functions:
-        """A function for each copy and block. A copy's own variables follow the model's."""
-        n, width, groups, first = len(self._position), len(self.variables), [], 0
-        copy = np.arange(copies)[:, None]
-        for g in self._terms.groups:
-            position = self._position[g.columns][:, None]
-            columns = np.where(position >= 0, n + copy * width + position, g.columns[:, None])
-            function = copy * self.count + self._element_block[first : first + len(g)]
-            groups.append(
-                replace(
-                    g,
-                    function=function.ravel(),
-                    weight=np.tile(g.weight, copies),
-                    columns=columns.reshape(len(g.columns), -1),
-                    constants=np.tile(g.constants, copies),
-                )
-            )
-            first += len(g)
-        return Functions(tuple(groups), np.zeros(copies * self.count), n + copies * width)
+    def merits(self, x: Floats, trials: Iterable[Floats]) -> list[Floats]:
+        return [self.merit(x, values) for values in trials]
 
     def gradient(self, x: Floats) -> Floats:
-        gradient = self._terms.gradient(x)
+        gradient = sum_by(self._terms.entry_column, self._of_terms(1, x), len(x))
         if self.penalty:
             gradient += self._rows.gradient(x, self._penalties(x)[1])
         return gradient[self.variables]
@@ -132,26 +108,26 @@ class Colour:
         return left[ordered], right[ordered]
 
     @cached_property
-    def _entries(self) -> tuple[Ints, Assembler]:
-        """Those of the second derivatives that lie within blocks, and where they go."""
+    def _entries(self) -> tuple[Ints | slice, Assembler, Floats]:
+        """Those of the second derivatives that lie within blocks, where they go, and a diagonal."""
         parts = [self._terms.hessian_entries]
         if self.penalty:
             (left, right), columns = self._pairs, self._rows.entry_column
             parts += self._rows.hessian_entries, (columns[left], columns[right])
         first, second = (self._position[np.concatenate(side)] for side in zip(*parts, strict=True))
-        inside = np.flatnonzero((first >= 0) & (second >= 0))
-        return inside, upper_triangle(first[inside], second[inside], len(self.variables))
+        within, size = (first >= 0) & (second >= 0), len(self.variables)
+        inside = slice(None) if within.all() else np.flatnonzero(within)
+        return inside, upper_triangle(first[inside], second[inside], size), np.zeros(size)
 
     def hessian(self, x: Floats) -> sp.csr_array:
         """The lower triangle, with one pattern and a full diagonal. The next call overwrites it."""
-        inside, assemble = self._entries
-        values = self._terms.hessian(x)
+        inside, assemble, diagonal = self._entries
+        values = self._of_terms(2, x)
         if self.penalty:
             (_, slope, curvature), partials = self._penalties(x), self._rows.partials(x)
             left, right = self._pairs
             outer = curvature[self._rows.entry_function[left]] * partials[left] * partials[right]
             values = np.concatenate([values, self._rows.hessian(x, slope), outer])
-        diagonal = np.zeros(len(self.variables))
         assemble.pattern.data = assemble.data(np.concatenate([values[inside], diagonal]))
         return assemble.pattern
 
@@ -167,7 +143,7 @@ def colours(problem: Problem, owner: Ints, penalty: RowPenalty | None = None) ->
         shape = int(owner.max()) + 1, len(terms) + len(rows)
         colour = colouring(relation(block[shared], function[shared], shape))[owner]
     found = []
-    for number in distinct(colour):
+    for number in np.flatnonzero(np.bincount(colour)):
         variables = np.flatnonzero(colour == number)
         renumbered = (np.bincount(owner[variables]) > 0).cumsum() - 1
         found.append(Colour(problem, variables, renumbered[owner[variables]], penalty))

@@ -31,29 +31,44 @@ class NewtonDescent:
 
     def minimise(self, x: Floats, goal: float, reduction: float, steps: int) -> None:
         """Until each block's gradient is below `goal`, or below `reduction` times its first."""
-        colour, block = self.colour, self.colour.block
-        merit, moving = colour.merit(x, x[colour.variables]), np.ones(colour.count, bool)
-        self._last_shift = np.zeros(colour.count)
+        # Trial points may be undefined, and an unbounded model's variables come near infinity.
+        with np.errstate(all="ignore"):
+            self._minimise(x, goal, reduction, steps)
+
+    def _minimise(self, x: Floats, goal: float, reduction: float, steps: int) -> None:
+        colour, block, values = self.colour, self.colour.block, x[self.colour.variables]
+        merit, moving = colour.merit(x, values), np.ones(colour.count, bool)
+        self._last_shift, at_bound = np.zeros(colour.count), None
         for step in range(steps):
             slope = gradient = _finite(colour.gradient(x))
             if colour.bounded:
-                slope = projected(gradient, x[colour.variables], colour.lower, colour.upper)
+                slope = projected(gradient, values, colour.lower, colour.upper)
+                at_bound = slope != gradient
             size = max_by(block, slope, colour.count)
             if not step:
                 target = np.maximum(goal, reduction * size)
             moving &= size > target
-            if not moving.any() or (self._deadline and time.time() > self._deadline):
+            if not (count := np.count_nonzero(moving)) or self._is_late():
                 return
-            direction = self._direction(x, slope, slope != gradient, size) * moving[block]
-            merit, moved = self._line_search(x, direction, gradient, merit)
-            moving &= moved
+            longest = _MAX_RELATIVE_STEP * (1 + max_by(block, values, colour.count))
+            direction = self._direction(x, slope, at_bound, size / longest)
+            if count < colour.count:
+                direction *= moving[block]
+            reached, merit = self._line_search(x, values, direction, gradient, merit)
+            moved = np.abs(reached - values) > RELATIVE_PRECISION * (1 + np.abs(values))
+            if np.count_nonzero(moved) < len(moved):
+                moving &= np.bincount(block[moved], minlength=colour.count) > 0
+            values = reached
+
+    def _is_late(self) -> bool:
+        return self._deadline is not None and time.time() > self._deadline
 
     def _line_search(
-        self, x: Floats, step: Floats, gradient: Floats, before: Floats
-    ) -> tuple[Floats, Mask]:
-        """Halves each block's step until Armijo's rule holds. Gives the merits, and who moved."""
+        self, x: Floats, values: Floats, step: Floats, gradient: Floats, before: Floats
+    ) -> tuple[Floats, Floats]:
+        """Halves each block's step until Armijo's rule holds. Gives the new values and merits."""
         colour, block = self.colour, self.colour.block
-        values, rounding = x[colour.variables], MERIT_PRECISION * np.abs(before)
+        rounding = MERIT_PRECISION * np.abs(before)
         for halvings in range(_MAX_HALVINGS):
             trial = colour.clip(values + step)
             merit = colour.merit(x, trial)
@@ -61,17 +76,15 @@ class NewtonDescent:
             rejected = merit > before + rounding + _ARMIJO * predicted
             if not halvings:
                 short = merit + rounding < before + _SHORT_STEP * predicted
-            if not rejected.any():
+            if not np.count_nonzero(rejected):
                 break
             step[rejected[block]] /= 2
         else:
             trial = np.where(rejected[block], values, trial)
             merit = colour.merit(x, trial)
-        if short.any():
-            trial, merit = self._lengthened(x, values, trial, (before, merit), short)
-        moved = np.zeros(colour.count, bool)
-        moved[block[np.abs(trial - values) > RELATIVE_PRECISION * (1 + np.abs(values))]] = True
-        return merit, moved
+        if np.count_nonzero(short):
+            return self._lengthened(x, values, trial, (before, merit), short)
+        return trial, merit
 
     def _lengthened(
         self, x: Floats, values: Floats, best: Floats, merits: tuple[Floats, Floats], short: Mask
@@ -82,36 +95,39 @@ class NewtonDescent:
             trial = colour.clip(best + short[block] * (best - values))
             merit = colour.merit(x, trial)
             better = short & (merit < lowest)
-            with np.errstate(invalid="ignore"):
-                short = better & (lowest - merit > _STILL_FALLING * (first - lowest))
+            short = better & (lowest - merit > _STILL_FALLING * (first - lowest))
             best, lowest = np.where(better[block], trial, best), np.where(better, merit, lowest)
-            if not short.any():
+            if not np.count_nonzero(short):
                 break
         x[colour.variables] = best
         return best, lowest
 
-    def _direction(self, x: Floats, slope: Floats, at_bound: Mask, size: Floats) -> Floats:
+    def _direction(
+        self, x: Floats, slope: Floats, at_bound: Mask | None, flat_shift: Floats
+    ) -> Floats:
+        """`flat_shift` limits the step of a block with no curvature."""
         colour, block = self.colour, self.colour.block
         hessian = colour.hessian(x)
         if self._solver is None:
-            self._solver, self._entry_row = (
-                block_diagonal_solver(hessian, block),
+            self._solver = block_diagonal_solver(hessian, block)
+            self._entry_row, self._diagonal = (
                 entry_rows(hessian),
+                hessian.indptr[1:].astype(int) - 1,
             )
-        data, diagonal = hessian.data, hessian.indptr[1:] - 1
-        data[~np.isfinite(data)] = 0.0
-        if at_bound.any():
+        data, diagonal = hessian.data, self._diagonal
+        if not _is_finite(data):
+            data[~np.isfinite(data)] = 0.0
+        if at_bound is not None and at_bound.any():
             data[at_bound[self._entry_row] | at_bound[hessian.indices]] = 0.0
-        base = data[diagonal] + at_bound
+            data[diagonal[at_bound]] = 1.0
+        base = data[diagonal]
         scale = max_by(block, base, colour.count)
-        with np.errstate(over="ignore"):  # an unbounded model's variables come near infinity
-            longest = _MAX_RELATIVE_STEP * (1 + max_by(block, x[colour.variables], colour.count))
-        shift = _LEAST_SHIFT * scale + size / longest + _TINY
+        shift = _LEAST_SHIFT * scale + flat_shift + _TINY
         last = self._last_shift
         for _ in range(_MAX_SHIFTS):
             data[diagonal] = base + shift[block]
             step, indefinite = self._solver.solve(data, -slope)
-            if not indefinite.any():
+            if not np.count_nonzero(indefinite):
                 return step
             least = np.where(last > 0, last / _SHIFT_DECAY, _INDEFINITE_SHIFT * scale)
             shift = np.where(indefinite, np.maximum(_SHIFT_GROWTH * shift, least), shift)
@@ -119,5 +135,9 @@ class NewtonDescent:
         return -slope
 
 
+def _is_finite(values: Floats) -> bool:
+    return np.count_nonzero(np.isfinite(values)) == len(values)  # twice as quick as `all`
+
+
 def _finite(values: Floats) -> Floats:
-    return values if np.isfinite(values).all() else np.nan_to_num(values)
+    return values if _is_finite(values) else np.nan_to_num(values)

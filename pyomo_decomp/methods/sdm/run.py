@@ -133,8 +133,7 @@ class SpaceDecomposition(Run):
             start = x[colour.variables]
             delta = _DELTA * (1 + np.abs(start))
             delta = np.where(start + delta <= colour.upper, delta, -delta)
-            there, here = colour.merits(x, np.array([start + delta, start]))
-            x[colour.variables] = start
+            there, here = colour.merits(x, (start + delta, start))
             slopes = projected((there - here) / delta, start, colour.lower, colour.upper)
             yield colour.variables, slopes
 

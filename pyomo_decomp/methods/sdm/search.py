@@ -35,7 +35,7 @@ def line_searches(
         h = np.minimum(h, (upper - lower) / 3)
         near = np.where(start + h <= upper, h, -h)
         far = np.where((lower <= start - near) & (start - near <= upper), -near, 2 * near)
-    points = np.array([start, start + near, start + far])
+    points = start, start + near, start + far
     here, at_near, at_far = merits = colour.merits(x, points)
     with np.errstate(all="ignore"):
         chord = (at_near - here) / near

@@ -7,19 +7,20 @@ from hypothesis import strategies as st
 
 import pyomo_decomp as decomp
 from pyomo_decomp.methods.sdm.colour import colours
-from pyomo_decomp.methods.sdm.hessians import DenseBlocks, SparseBlocks
+from pyomo_decomp.methods.sdm.hessians import SparseBlocks, StackedBlocks
 from pyomo_decomp.methods.sdm.newton import NewtonDescent
 from pyomo_decomp.models import tridia, wood
 from pyomo_decomp.read.model import read_model
 
 
-@pytest.mark.parametrize("solver", [DenseBlocks, SparseBlocks])
+@pytest.mark.parametrize("solver", [StackedBlocks, SparseBlocks])
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.lists(st.integers(1, 6), min_size=1, max_size=5), st.booleans())
 def test_block_solvers_agree_with_lapack(solver, seed, sizes, spoil):
     random = np.random.default_rng(seed)
     block = random.permutation(np.repeat(np.arange(len(sizes)), sizes))
     half = random.normal(size=(len(block),) * 2) * (block[:, None] == block)
+    half *= random.random(half.shape) < random.uniform(0.2, 1)
     matrix, right = half @ half.T + np.eye(len(block)), random.normal(size=len(block))
     if spoil:
         matrix[-1, -1] = -1.0
@@ -30,7 +31,7 @@ def test_block_solvers_agree_with_lapack(solver, seed, sizes, spoil):
         assert solution == pytest.approx(np.linalg.solve(matrix, right))
 
 
-def test_merits_side_by_side_are_the_objectives_changes():
+def test_merits_are_the_objectives_changes():
     problem, random = read_model(wood.build(12)).problem, np.random.default_rng(0)
     x = random.normal(size=12)
     for colour in colours(problem, np.arange(12)):
