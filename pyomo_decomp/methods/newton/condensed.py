@@ -105,6 +105,10 @@ class CondensedBlocks:
         self._may_delay[layout.block] = _DELAYS_PER_PORT * ports.count[ports.group_of_node]
         return self.pivoted
 
+    @property
+    def layout(self) -> Layout:
+        return self._layout
+
     def _lay_out(self) -> None:
         layout = self._layout = Layout(*self._entries, self._block)
         self._border_is_new = True
