@@ -39,24 +39,32 @@ class Snapshot:
     """
 
     def __init__(self, model: Any) -> None:
-        found: dict[type, list[Any]] = {
-            kind: [] for kind in (Param, Var, Expression, Constraint, Objective, Block)
-        }
-        # Grey boxes are blocks of a type of their own.
-        for component in model.model().component_objects(descend_into=SubclassOf(Block)):
-            kind = next((kind for kind in found if isinstance(component, kind)), None)
-            if kind and not component.is_reference() and getattr(component, "mutable", True):
-                found[kind] += component._data.values()
+        found = _members(model)
         # The slots behind `value`, `bounds` and so on, which are several times quicker to ask.
-        variables = _Record.of(found[Var], "_fixed", "_lb", "_ub", "_domain")
-        self._records = (
+        self._variables = _Record.of(found[Var], "_fixed", "_lb", "_ub", "_domain")
+        self._constraints = _Record.of(found[Constraint], "_active", "_expr")
+        self._others = self._other_records(found)
+
+    def _other_records(self, found: dict[type, list[Any]]) -> tuple[_Record, ...]:
+        return (
             _Record.of(found[Param], "_value"),
-            _Record.of(list(compress(found[Var], variables.attributes[0])), "_value"),
-            variables,
+            _Record.of(list(compress(found[Var], self._variables.attributes[0])), "_value"),
             _Record.of(found[Block], "_active"),
-            _Record.of(found[Constraint], "_active", "_expr"),
             _Record.of(found[Objective], "active", "expr", "sense"),
             _Record.of(found[Expression], "expr"),
+        )
+
+    @property
+    def _records(self) -> tuple[_Record, ...]:
+        return *self._others, self._variables, self._constraints
+
+    def is_current(self, model: Any) -> bool:
+        """Whether a new snapshot would show no change. It visits each component only once."""
+        found = _members(model)
+        return (
+            _same_variables(found[Var], self._variables)
+            and _same_constraints(found[Constraint], self._constraints)
+            and all(map(_Record.is_same, self._others, self._other_records(found)))
         )
 
     def changes(self, later: "Snapshot") -> list[Any]:
@@ -67,6 +75,38 @@ class Snapshot:
             if not before.is_same(after)
         )
         return list({id(component): component for component in changed}.values())
+
+
+def _members(model: Any) -> dict[type, list[Any]]:
+    found: dict[type, list[Any]] = {
+        kind: [] for kind in (Param, Var, Expression, Constraint, Objective, Block)
+    }
+    # Grey boxes are blocks of a type of their own.
+    for component in model.model().component_objects(descend_into=SubclassOf(Block)):
+        kind = next((kind for kind in found if isinstance(component, kind)), None)
+        if kind and not component.is_reference() and getattr(component, "mutable", True):
+            found[kind] += component._data.values()
+    return found
+
+
+def _same_variables(variables: list[Any], record: _Record) -> bool:
+    for now, then, fixed, lower, upper, domain in zip(
+        variables, record.components, *record.attributes, strict=False
+    ):
+        if not (now is then and now._fixed is fixed and now._domain is domain):
+            return False
+        if not (now._lb is lower and now._ub is upper):
+            return False
+    return len(variables) == len(record.components)
+
+
+def _same_constraints(constraints: list[Any], record: _Record) -> bool:
+    for now, then, active, expression in zip(
+        constraints, record.components, *record.attributes, strict=False
+    ):
+        if not (now is then and now._active is active and now._expr is expression):
+            return False
+    return len(constraints) == len(record.components)
 
 
 def _identical(first: Any, second: Any) -> bool:
