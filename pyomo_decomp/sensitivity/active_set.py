@@ -17,6 +17,8 @@ from pyomo_decomp.verify.kkt import Solution
 _ZERO = 1e-9
 # So is a multiplier below this in the scaled problem, where all that it balances is rounding too.
 _ZERO_MULTIPLIER = 1e-13
+# A residual of the KKT conditions is known to this share of its terms, and its step no better.
+_ROUNDING = 2e-16
 # Newton's method ends once a step changes the matrix by less than this.
 _SETTLED = 1e-7
 _MAX_STEPS, _MAX_REVISIONS = 6, 15
@@ -132,7 +134,8 @@ def _newton_step(
     gradient = at.gradient + (at.matrix @ np.concatenate([np.zeros(n), at.y]))[:n]
     known = np.where(factors.unknown, 0.0, np.concatenate([limit[:n] - at.x, -at.y]))
     right = np.concatenate([-gradient, limit[n:] - at.rows])
-    step = known + factors.solve(right - at.matrix @ known if known.any() else right)
+    rounding = _ROUNDING * (at.magnitudes @ np.abs(np.concatenate([at.x, at.y])))
+    step = known + factors.solve(right - at.matrix @ known if known.any() else right, rounding)
     change = at.matrix @ step
     values = np.concatenate([at.x + step[:n], at.rows + change[n:]])
     multipliers = np.concatenate([-gradient - change[:n], at.y + step[n:]])

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.expr.numvalue import NumericValue, value
@@ -69,8 +70,9 @@ def parameters(given: Any, model: Any) -> list[Any]:
 def free_columns(given: Any, model: Any, variables: list[Any]) -> list[int]:
     """The places of the `given` ones among the `variables` that were solved for."""
     found = components(given, "variables", model)
-    wanted = set(map(id, found))
-    column = {key: i for i, key in enumerate(map(id, variables)) if key in wanted}
+    keys = np.fromiter(map(id, variables), np.uintp, len(variables))
+    wanted = np.flatnonzero(np.isin(keys, np.fromiter(map(id, found), np.uintp)))
+    column = dict(zip(keys[wanted].tolist(), wanted.tolist(), strict=True))
     for member in found:
         if id(member) not in column:
             raise OptionError(

@@ -58,11 +58,10 @@ class Degeneracy:
     def require_strict_minimum(self) -> None:
         """Raise for what spoils every derivative."""
         polished = self._polished
-        factors, matrix = polished.factors, polished.at.matrix
-        steep = np.flatnonzero(np.abs(matrix.entries) >= STEEP)
-        steep = steep[factors.unknown[matrix.first[steep]] & factors.unknown[matrix.second[steep]]]
-        if len(steep):
-            variable, row = self._components(np.array([matrix.first, matrix.second])[:, steep[0]])
+        factors, steep = polished.factors, np.array(polished.at.matrix.places_of(STEEP))
+        steep = steep[:, factors.unknown[steep].all(axis=0)]
+        if steep.size:
+            variable, row = self._components(steep[:, 0])
             raise ModelError(
                 f"Constraint {row.name!r} is infinitely steep in {variable.name!r} at the "
                 "solution, which therefore has no derivative. Smooth it, or bound the variable."

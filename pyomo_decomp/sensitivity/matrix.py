@@ -6,13 +6,13 @@ Vectors are by *node*: the variables, then the rows.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, joined, largest, sum_by
-from pyomo_decomp.batches.batch import Batch, Evaluation, hessian_entries
+from pyomo_decomp.batches.batch import Batch, Evaluation
 from pyomo_decomp.batches.group import Batches
 from pyomo_decomp.methods.newton.condensed import CondensedBlocks
 from pyomo_decomp.methods.newton.system import Accuracy, Inertia, SchurSystem
+from pyomo_decomp.sensitivity.symmetric import Pattern, Symmetric, nodes_of
 
 # Stands for an infinite slope, so that a move of zero along it changes nothing.
 STEEP = 1e100
@@ -29,22 +29,6 @@ _UNSOLVED = 1e-4
 _MAX_REFINEMENTS = 5
 
 
-class Symmetric:
-    """A symmetric matrix, from each pair of entries in one order only. Repeats add up."""
-
-    def __init__(self, first: Ints, second: Ints, entries: Floats, size: int) -> None:
-        self.first, self.second, self.entries, self.size = first, second, entries, size
-        self._half = sp.coo_array((entries, (first, second)), (size, size))
-        on_diagonal = np.flatnonzero(first == second)
-        self._diagonal = sp.diags_array(sum_by(first[on_diagonal], entries[on_diagonal], size))
-
-    def with_entries(self, entries: Floats) -> "Symmetric":
-        return Symmetric(self.first, self.second, entries, self.size)
-
-    def __matmul__(self, other: Floats) -> Floats:
-        return self._half @ other + self._half.T @ other - self._diagonal @ other
-
-
 class Linearisation(NamedTuple):
     """The model at variables `x` and row multipliers `y`. `gradient` is the objective's."""
 
@@ -53,7 +37,15 @@ class Linearisation(NamedTuple):
     gradient: Floats
     rows: Floats
     matrix: Symmetric
-    magnitudes: Symmetric
+
+    @property
+    def magnitudes(self) -> Symmetric:
+        return self.matrix.magnitudes
+
+
+class Refined(NamedTuple):
+    solution: Floats
+    residual: Floats
 
 
 class _Derivatives(NamedTuple):
@@ -67,24 +59,21 @@ class _Share:
 
     def __init__(self, batch: Batch, n_variables: int) -> None:
         self._batch = batch
-        self._nodes = np.concatenate([batch.variables.number, n_variables + batch.rows.number])
+        self._nodes = nodes_of(batch, n_variables)
         self._owned = np.concatenate([batch.variables.owned, batch.rows.owned])
 
     @property
     def _system(self) -> CondensedBlocks:
         return self._batch.roles[CondensedBlocks.__name__]
 
-    def pattern(self) -> tuple[Ints, Ints, Ints]:
-        problem = self._batch.problem
-        first, second = hessian_entries(problem)
-        first = np.concatenate([first, problem.rows.entry_column])
-        second = np.concatenate([second, problem.n_variables + problem.rows.entry_function])
-        nodes = self._nodes.astype(np.int32)
-        return self._nodes, nodes[first], nodes[second]
+    def nodes(self) -> Ints:
+        return self._nodes
 
     def evaluate(self, x: Floats, y: Floats) -> _Derivatives:
         batch = self._batch
         at = Evaluation(batch.problem, x[batch.variables.number])
+        if hasattr(batch, "current") and np.array_equal(batch.current.at.x, at.x):
+            at = batch.current.at  # the final check's, which has the first derivatives
         entries = np.concatenate([at.hessian(1.0, y[batch.rows.number]), at.partials])
         return _Derivatives(_finite(at.gradient), at.rows, _finite(entries))
 
@@ -106,25 +95,23 @@ class KKTSystem:
         self.is_variable: Mask = np.arange(self.size) < self.n
         self._schur = SchurSystem(batches, reuse=all(batches.itself.each(_is_analysed)))
         self._shares = batches.attach(_Share, self.n)
-        self._nodes, first, second = zip(*self._shares.each(_Share.pattern), strict=True)
-        self._ends = np.cumsum([len(share) for share in first])[:-1]
-        self._first, self._second = np.concatenate(first), np.concatenate(second)
+        self._pattern = batches.attach(Pattern, self.n)
+        self._nodes = self._shares.each(_Share.nodes)
 
     def linearise(self, x: Floats, y: Floats) -> Linearisation:
         shares = self._shares.each(_Share.evaluate, x, y)
         values = joined((v for share in shares for v in (share.gradient, share.rows)), float)
         gradient, rows = np.split(sum_by(joined(self._nodes), values, self.size), [self.n])
-        entries = np.concatenate([share.entries for share in shares])
-        matrix = Symmetric(self._first, self._second, entries, self.size)
-        return Linearisation(x, y, gradient, rows, matrix, matrix.with_entries(np.abs(entries)))
+        matrix = Symmetric(self._pattern, [share.entries for share in shares])
+        return Linearisation(x, y, gradient, rows, matrix)
 
-    def factor(self, entries: Floats, diagonal: Floats) -> bool:
-        """Factor an equilibrated matrix. True if it has the inertia of a strict minimum."""
-        self._matrix, self._diagonal = (
-            Symmetric(self._first, self._second, entries, self.size),
-            diagonal,
-        )
-        self._magnitudes = self._matrix.with_entries(np.abs(entries))
+    def factor(self, matrix: Symmetric, scale: Floats, diagonal: Floats) -> bool:
+        """Factor `matrix`, equilibrated by `scale`, plus `diagonal`.
+
+        True if it has the inertia of a strict minimum.
+        """
+        self._matrix, self._scale, self._diagonal = matrix, scale, diagonal
+        self._entries = matrix.scaled(scale).shares
         for shifts in () if self._schur.pivoted else _SHIFTS:
             if self._is_minimum(diagonal, np.where(self.is_variable, *shifts) * (diagonal == 0)):
                 return True
@@ -138,33 +125,41 @@ class KKTSystem:
         return self._is_minimum(diagonal, no_shift) or self._is_minimum(shifted, no_shift)
 
     def _is_minimum(self, diagonal: Floats, shift: Floats) -> bool:
-        shares = np.split(self._matrix.entries, self._ends)
-        self._shares.post_each(_Share.set_matrix, [(share, diagonal, shift) for share in shares])
+        arguments = [(entries, diagonal, shift) for entries in self._entries]
+        self._shares.post_each(_Share.set_matrix, arguments)
         return self._schur.factor() is Inertia.MINIMUM
 
-    def solve(self, right: Floats) -> Floats | None:
-        """None if the matrix proves singular."""
-        solution = self._refined(right)
-        if solution is None and not self._schur.pivoted and self._factor_with_pivoting():
-            return self._refined(right)
-        return solution
+    def solve(self, right: Floats, negligible: Floats | float = 0.0) -> Refined | None:
+        """None if the matrix proves singular. Refinement ends at a `negligible` residual too."""
+        found = self._refined(right, negligible)
+        if found is None and not self._schur.pivoted and self._factor_with_pivoting():
+            return self._refined(right, negligible)
+        return found
 
-    def _refined(self, right: Floats) -> Floats | None:
-        solution, residual = np.zeros(self.size), right
+    def _refined(self, right: Floats, negligible: Floats | float) -> Refined | None:
+        solution, residual, scale = np.zeros(self.size), right, self._scale
         for _ in range(_MAX_REFINEMENTS):
             if (correction := self._solved(residual)) is None:
                 return None
             solution += correction
-            residual = right - self._matrix @ solution - self._diagonal * solution
-            sizes = np.abs(solution)
-            terms = np.abs(right) + self._magnitudes @ sizes + np.abs(self._diagonal) * sizes
-            solved = largest(residual) <= _UNSOLVED * largest(right)
-            allowed = _ACCURATE * terms + _ROUNDING * largest(sizes)
-            if solved and (np.abs(residual) <= allowed).all():
-                return solution
+            product = scale * (self._matrix @ (scale * solution)) + self._diagonal * solution
+            residual = right - product
+            errors = np.abs(residual)
+            solved = errors.max() <= _UNSOLVED * largest(right)
+            if solved and (errors <= negligible).all():
+                return Refined(solution, residual)
+            allowed = self._allowed(right, np.abs(solution))
+            if solved and (errors <= allowed + negligible).all():
+                return Refined(solution, residual)
         # With pivoting, nothing more can be done for the smallest entries.
-        nearly = solved and largest(residual) <= largest(allowed)
-        return solution if nearly and self._schur.pivoted else None
+        nearly = solved and errors.max() <= largest(allowed)
+        return Refined(solution, residual) if nearly and self._schur.pivoted else None
+
+    def _allowed(self, right: Floats, sizes: Floats) -> Floats:
+        """The residuals of an accurate solution with these magnitudes."""
+        terms = self._scale * (self._matrix.magnitudes @ (self._scale * sizes))
+        terms += np.abs(right) + np.abs(self._diagonal) * sizes
+        return _ACCURATE * terms + _ROUNDING * largest(sizes)
 
     def _solved(self, right: Floats) -> Floats | None:
         while True:

@@ -68,7 +68,7 @@ def perturbation(reading: Reading, polished: Polished, parameters: Sequence[Any]
     moves = _rows(conditions, is_variable)
     right = -mixed - _rows(conditions, ~is_variable)
     if moves.nnz:
-        right = right - sp.csr_array(polished.at.matrix @ moves)
+        right = right - polished.at.matrix.sparse(size) @ moves
     right = _rows(right, polished.factors.unknown)
     _require_finite(sp.vstack([moves, right]).T, parameters)
     return Perturbation(moves, right)

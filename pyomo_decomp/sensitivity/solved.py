@@ -100,9 +100,9 @@ class Solved:
             shape = count, len(at_a_bound)
             chosen = sp.csr_array((np.ones(count), (np.arange(count), columns)), shape)
             degeneracy.require_determined(chosen, [reading.variables[i] for i in columns])
-            found = _between(chosen, polished.factors, chosen)
+            found = polished.factors.inverse(np.array(columns))
             degeneracy.warn()
-        return (found + found.T) / 2
+        return found
 
     @contextmanager
     def _polished(self) -> Iterator[tuple[Polished, Degeneracy]]:
@@ -124,10 +124,10 @@ class Solved:
 
     def _require_unchanged(self) -> None:
         """Only if the snapshots differ is the model read, to see whether the change matters."""
-        now = Snapshot(self.reading.model)
-        if not (changed := self.snapshot.changes(now)):
+        if self.snapshot.is_current(self.reading.model):
             return
-        if not _reads_the_same(self.reading):
+        now = Snapshot(self.reading.model)
+        if (changed := self.snapshot.changes(now)) and not _reads_the_same(self.reading):
             raise ModelError(
                 f"The model has changed since the solve, in {quoted(changed)}. Solve it again, or "
                 "undo the change."

@@ -238,3 +238,19 @@ def test_an_ill_conditioned_simulation_is_not_called_degenerate(share, steepness
         m.rows.add(m.drip[i] == m.flow[i] * (share + steepness * (350 - temperature)))
     found = decomp.solve(m).sensitivity(m.drip, m.feed)[:, 0]
     assert found == pytest.approx(share / (1 + share) ** np.arange(1, 81), rel=1e-5, abs=0)
+
+
+def test_a_large_covariance_is_as_accurate_as_a_small_one():
+    """Beyond 10,000 variables and rows, a single solve with the factors is good to six digits."""
+    design = np.random.default_rng(0).normal(size=(5200, 18))
+    design[:, 3:] *= np.arange(5200)[:, None] % 100 == np.arange(15)
+    m = pyo.ConcreteModel()
+    m.beta, m.error = pyo.Var(range(18), initialize=0), pyo.Var(range(5200), initialize=0)
+    m.fit = pyo.ConstraintList()
+    for error, row in zip(m.error.values(), design.tolist(), strict=True):
+        m.fit.add(error == 1 - sum(a * m.beta[j] for j, a in enumerate(row) if a))
+    m.f = pyo.Objective(expr=sum(error**2 for error in m.error.values()) / 2)
+    result, inverse = decomp.solve(m), np.linalg.inv(design.T @ design)
+    for count in (3, 18):
+        found = result.inverse_reduced_hessian([m.beta[j] for j in range(count)])
+        assert found == pytest.approx(inverse[:count, :count], rel=1e-8, abs=1e-14)
