@@ -12,7 +12,7 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
-# With more entries than this, SciPy's one pass makes up for its fixed cost.
+# With more entries than this, one pass makes up for its fixed cost.
 _FEW_ENTRIES = 2000
 
 
@@ -96,43 +96,19 @@ def digest(*parts: object) -> str:
     return hasher.hexdigest()
 
 
-class Entries:
-    """A sparse matrix whose entries may repeat, and change in value but not in place."""
-
-    def __init__(self, rows: Ints, columns: Ints, shape: tuple[int, int]) -> None:
-        self._rows, self._columns, self._shape = rows, columns, shape
-        self._large: Any = None
-        if len(rows) <= _FEW_ENTRIES:
-            return
-        if (rows[1:] >= rows[:-1]).all():  # then each row's sum stays in a register
-            starts = np.searchsorted(rows, np.arange(shape[0] + 1)).astype(np.int32)
-            self._large = sp.csr_array(
-                (np.zeros(len(rows)), columns.astype(np.int32), starts), shape
-            )
-        else:
-            places = rows.astype(np.int32), columns.astype(np.int32)
-            self._large = sp.coo_array((np.zeros(len(rows)), places), shape)
-
-    def times(self, values: Floats, vector: Floats) -> Floats:
-        if self._large is None:
-            return sum_by(self._rows, values * vector[self._columns], self._shape[0])
-        self._large.data = values
-        return (self._large @ vector).reshape(-1)
-
-
 class Assembler:
     """Sums values into a CSR matrix whose pattern is worked out once."""
 
     def __init__(self, rows: Ints, columns: Ints, shape: tuple[int, int]) -> None:
         width = max(shape[1], 1)
-        keys, self._slot = unique_with_positions(rows.astype(np.int64) * width + columns)
+        keys, self.slot = unique_with_positions(rows.astype(np.int64) * width + columns)
         starts = np.searchsorted(keys, np.arange(shape[0] + 1) * width)
         self.pattern = sp.csr_array(
             (np.ones(len(keys)), (keys % width).astype(np.int32), starts.astype(np.int32)), shape
         )
 
     def data(self, values: Floats) -> Floats:
-        return sum_by(self._slot, values, len(self.pattern.data))
+        return sum_by(self.slot, values, len(self.pattern.data))
 
     def __call__(self, values: Floats) -> sp.csr_array:
         pattern = self.pattern

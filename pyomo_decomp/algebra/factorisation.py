@@ -58,8 +58,19 @@ class Factorisation:
         usable = np.isfinite(self.pivots).all() and self.pivots.all()
         return int((self.pivots > 0).sum()) if usable else -1
 
+    def structure(self) -> tuple[sp.csc_array, Ints]:
+        """The pattern of L, and the unknown of each pivot. Neither depends on the values."""
+        assert self._solver
+        lower, _, order = self._solver.factors()
+        return lower, order
+
     def solve(self, right: Floats) -> Floats:
-        return right if self._solver is None else self._solver.solve(right)
+        """`right` may have several columns."""
+        if self._solver is None:
+            return right
+        if right.ndim == 2:
+            return np.column_stack([self._solver.solve(column) for column in right.T])
+        return self._solver.solve(right)
 
 
 def upper_triangle(first: Ints, second: Ints, size: int) -> Assembler:

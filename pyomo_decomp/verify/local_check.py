@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Entries, Floats, largest, sum_by
+from pyomo_decomp.algebra.arrays import Floats, largest, sum_by
+from pyomo_decomp.algebra.products import Entries
 from pyomo_decomp.batches.batch import Batch, Evaluation, hessian_entries
 from pyomo_decomp.batches.reductions import maximum, total
 from pyomo_decomp.verify import conditions

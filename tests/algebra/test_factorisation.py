@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pyomo_decomp.algebra.arrays import Entries, unique_with_positions
+from pyomo_decomp.algebra.arrays import unique_with_positions
 from pyomo_decomp.algebra.factorisation import Factorisation, PivotedFactorisation, upper_triangle
+from pyomo_decomp.algebra.products import Entries
 
 
 def factored(kind, dense):

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Entries, Floats, Ints, Mask, dot, largest, sum_by
+from pyomo_decomp.algebra.arrays import Floats, Ints, Mask, dot, largest, sum_by
 from pyomo_decomp.algebra.factorisation import ELIMINATION_ERROR
 from pyomo_decomp.algebra.problem import Problem
+from pyomo_decomp.algebra.products import Entries
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.batches.batch import Batch, BatchPoint, Evaluation, hessian_entries
 from pyomo_decomp.batches.reductions import Norms, maximum, minimum, total

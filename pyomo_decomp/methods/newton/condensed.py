@@ -7,10 +7,8 @@ matrix. A border node's own entries and right-hand side are the sums of all batc
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from pyomo_decomp.algebra.arrays import (
-    Entries,
     Floats,
     Ints,
     Mask,
@@ -21,8 +19,9 @@ from pyomo_decomp.algebra.arrays import (
     sum_by,
 )
 from pyomo_decomp.algebra.factorisation import PivotedFactorisation
+from pyomo_decomp.algebra.products import Bins, Entries
 from pyomo_decomp.batches.batch import BORDER, Batch, hessian_entries
-from pyomo_decomp.methods.newton.interior import Interior, PivotedInterior, SparseInterior
+from pyomo_decomp.methods.newton.interior import PivotedInterior, interior_for
 from pyomo_decomp.methods.newton.layout import Layout
 
 # If the whole matrix is regular, an interior lacks at most one rank for each port. Other
@@ -88,6 +87,7 @@ class CondensedBlocks:
             np.concatenate([first, rows.entry_column]),
             np.concatenate([second, n + rows.entry_function]),
         )
+        self._n_curvatures = len(first)
         self._block, self.pivoted, self._n_variables = batch.block.copy(), pivoted, n
         self._link = np.full(len(batch.block), -1)
         self._link[batch.variables.shared] = batch.variables.link
@@ -115,24 +115,23 @@ class CondensedBlocks:
         self._is_row = layout.order >= self._n_variables
         link, is_row = self._link[layout.order[layout.inner :]], self._is_row[layout.inner :]
         self._border = Border(link, self._n_links, is_row, *layout.schur_entries)
-        self._matrix: sp.csr_array = layout.assemble.pattern.copy()
-        self._transposed = self._matrix.T
-        shape = layout.n_border, layout.inner
-        self._to_border = Entries(layout.edge_border, layout.edge_node, shape)
-        self._to_interior = Entries(layout.edge_node, layout.edge_border, shape[::-1])
+        pattern, slot = layout.assemble.pattern, layout.assemble.slot[: len(self._entries[0])]
+        self._lower_half = Entries(entry_rows(pattern), pattern.indices, pattern.shape)
+        self._upper_half = self._lower_half.transposed()
+        self._slots = [Bins(part, pattern.nnz) for part in np.split(slot, [self._n_curvatures])]
         self._choose_interior()
 
     def _choose_interior(self) -> None:
-        kind = PivotedInterior if self.pivoted else SparseInterior
-        self._interior: Interior = kind(self._layout)
+        self._interior = interior_for(self._layout, self.pivoted)
         if self._strict:
             self.pivot_more()
 
     def set_entries(self, *values: Floats) -> None:
-        """The Hessian at `hessian_entries`, then the Jacobian by entry."""
+        """The Hessian at `hessian_entries`, then the Jacobian by entry; apart or in one array."""
+        if len(values) == 1:
+            values = tuple(np.split(values[0], [self._n_curvatures]))
         self._values = values
-        data = self._layout.assemble.data(np.concatenate([*values, np.zeros(len(self._block))]))
-        self._matrix.data = self._transposed.data = data
+        self._matrix = self._slots[1].sums(values[1], self._slots[0].sums(values[0]))
 
     def set_diagonal(self, diagonal: Floats, shift: Floats | float) -> None:
         """`shift` is added only to what is factored without pivoting, and then refined away."""
@@ -166,7 +165,7 @@ class CondensedBlocks:
         diagonal = self._diagonal[layout.order]
         inner = layout.inner
         self._weight = residual_weights(diagonal[:inner], self._is_row[:inner], row_weight)
-        self._diagonal_term = diagonal - self._matrix.data[layout.diagonal]
+        self._diagonal_term = diagonal - self._matrix[layout.diagonal]
         border = self._border if self._border_is_new else None
         self._border_is_new = False
         entries = np.concatenate([-products, self._data[layout.direct]])
@@ -176,7 +175,7 @@ class CondensedBlocks:
     def _factor(self) -> tuple[int, Floats]:
         layout = self._layout
         diagonal = self._diagonal if self.pivoted else self._diagonal + self._shift
-        self._data = self._matrix.data.copy()
+        self._data = self._matrix.copy()
         self._data[layout.diagonal] += diagonal[layout.order]
         self._edges = self._data[layout.edges]
         n_positive = self._interior.factors.factor(self._data[: layout.n_inner_entries])
@@ -226,22 +225,15 @@ class CondensedBlocks:
 
     def reduce(self) -> tuple[Floats, Residual]:
         """Its share of the border's right-hand side, and the size of what is being solved for."""
-        layout, residual = self._layout, self._residual
-        border = residual[layout.inner :]
-        if len(layout.edges):
-            solved = self._interior.factors.solve(residual[: layout.inner])
-            border = border - self._to_border.times(self._edges, solved)
-        return border, self._left
+        inner = self._layout.inner
+        return self._residual[inner:] - self._interior.reduce(self._residual[:inner]), self._left
 
     def _expanded(self, border: Floats) -> tuple[Floats, Floats]:
         """The step of all nodes for a border step, and the unshifted matrix times it."""
-        layout, right = self._layout, self._residual[: self._layout.inner]
-        if len(layout.edges):
-            right = right - self._to_interior.times(self._edges, border)
-        step = np.concatenate([self._interior.factors.solve(right), border])
-        product = self._matrix @ step
-        product += self._transposed @ step
-        product += self._diagonal_term * step
+        step = np.concatenate([self._interior.expand(border), border])
+        product = self._diagonal_term * step
+        self._lower_half.times(self._matrix, step, product)
+        self._upper_half.times(self._matrix, step, product)
         return step, product
 
     def expand(self, border: Floats) -> Residual:

@@ -1,52 +1,136 @@
-"""Two ways to factor a batch's interior matrix K, and to form B'K^-1 B for its border columns B."""
+"""Ways to factor a batch's interior matrix K, and to work with its border columns B."""
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import qr
-from scipy.sparse.linalg import spsolve_triangular
 
-from pyomo_decomp.algebra.arrays import Entries, Floats, Ints, joined, largest, max_by
+from pyomo_decomp.algebra.arrays import Floats, Ints, joined, largest, max_by, sum_by
 from pyomo_decomp.algebra.factorisation import Factorisation, PivotedFactorisation
+from pyomo_decomp.algebra.products import CAN_SUBSTITUTE, Entries, UnitTriangle
 from pyomo_decomp.methods.newton.layout import Layout
 
-# Up to this many border columns per block, plain solves beat working out which pivots they reach.
-_FEW_COLUMNS = 8
 # An entry of K^-1 B beyond the first leaves the Schur complement too few digits to refine; the
 # second applies once solves have proved inaccurate. Then all beyond the third are dealt with.
 _MAX_GROWTH, _MAX_GROWTH_IF_POOR, _NOTABLE_GROWTH = 1e11, 1e8, 1e7
+# A backward substitution costs about as much as this many operations for each entry of L.
+_COST_OF_SUBSTITUTING = 3
+
+
+def interior_for(layout: Layout, pivoted: bool) -> "Interior":
+    if pivoted:
+        return PivotedInterior(layout)
+    factors = Factorisation(layout.interior_pattern)
+    if len(layout.edges) and CAN_SUBSTITUTE:
+        return SplitInterior(layout, factors)
+    return Interior(layout, factors)
 
 
 class Interior:
-    """Solves for each colour of ports in full."""
+    """Solves with K as a whole: for each colour of ports, and twice for a right-hand side."""
 
-    factors: Factorisation | PivotedFactorisation
-
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
-        self._by_port: Entries | None = None
+    def __init__(self, layout: Layout, factors: Factorisation | PivotedFactorisation) -> None:
+        self._layout, self.factors = layout, factors
+        shape = layout.n_border, layout.inner
+        self._to_border = Entries(layout.edge_border, layout.edge_node, shape)
 
     def port_products(self, edges: Floats) -> Floats:
-        """The entries of B'K^-1 B, for each pair of ports of one group."""
-        ports = self._layout.ports
+        """Take the entries of B. Gives those of B'K^-1 B, for each pair of ports of one group."""
+        self._edges, ports = edges, self._layout.ports
         if not ports.n_colours:
             return np.zeros(0)
-        solved, nodes = self._solved(edges)
-        shape = len(ports.colour), solved.shape[1]
-        if ports.n_colours <= _FEW_COLUMNS:
-            self._by_port = self._by_port or Entries(ports.of_edge, nodes, shape)
-            products = np.array([self._by_port.times(edges, row) for row in solved]).T
-        else:
-            products = sp.csr_array((edges, (ports.of_edge, nodes)), shape) @ solved.T
-        return products[ports.pairs[0], ports.colour[ports.pairs[1]]]
+        return self._products()[ports.pairs[0], ports.colour[ports.pairs[1]]]
 
-    def _solved(self, edges: Floats) -> tuple[Floats, Ints]:
-        """K^-1 B with a row for each colour, and the column of each edge in it."""
+    def _products(self) -> Floats:
+        """With a row for each port, and a column for each colour."""
         layout = self._layout
-        right = np.zeros((layout.ports.n_colours, layout.inner))
-        right[layout.ports.edge_colour, layout.edge_node] = edges
-        for row in right:
-            row[:] = self.factors.solve(row)
-        return right, layout.edge_node
+        self._solution = self.factors.solve(self._coloured(layout.edge_node, layout.inner))
+        return self._by_port(layout.edge_node, layout.inner) @ self._solution
+
+    def _coloured(self, nodes: Ints, size: int) -> Floats:
+        """B with a column for each colour. `nodes` has each edge's row."""
+        ports = self._layout.ports
+        columns = np.zeros((size, ports.n_colours))
+        columns[nodes, ports.edge_colour] = self._edges
+        return columns
+
+    def _by_port(self, nodes: Ints, size: int) -> sp.coo_array:
+        ports = self._layout.ports
+        return sp.coo_array((self._edges, (ports.of_edge, nodes)), (len(ports.colour), size))
+
+    def reduce(self, right: Floats) -> Floats:
+        """B'K^-1 right."""
+        self._right = right
+        if not len(self._edges):
+            return np.zeros(self._layout.n_border)
+        return self._to_border.times(self._edges, self.factors.solve(right))
+
+    def expand(self, border: Floats) -> Floats:
+        """K^-1 (right - B border), for the `right` that was last reduced."""
+        right = self._right
+        if len(self._edges):
+            right = right - self._to_border.transposed().times(self._edges, border)
+        return self.factors.solve(right)
+
+
+class SplitInterior(Interior):
+    """With K = LDL', it reduces with L and expands with L', so that a cut adds no solve.
+
+    L^-1 B is nonzero only at the pivots that B reaches in the elimination tree.
+    """
+
+    factors: Factorisation
+
+    def __init__(self, layout: Layout, factors: Factorisation) -> None:
+        super().__init__(layout, factors)
+        lower, order = factors.structure()
+        self._lower, self._pivot_of = UnitTriangle.of(lower, order), np.empty(len(order), int)
+        self._pivot_of[order] = np.arange(len(order))
+        self._find_reach()
+
+    def _find_reach(self) -> None:
+        layout, lower, ports = self._layout, self._lower, self._layout.ports
+        paths = np.zeros(layout.inner)
+        paths[layout.edge_node] = 1.0
+        lower.set_values(np.full(len(lower.rows), -1.0))
+        is_reached = lower.forward(paths) > 0
+        self._reach, place = np.flatnonzero(is_reached), np.cumsum(is_reached) - 1
+        self._entries_reached = entries = np.flatnonzero(is_reached[lower.columns])
+        size, self._edge_place = len(self._reach), place[layout.edge_node]
+        self._lower_reached = UnitTriangle(
+            place[lower.rows[entries]], place[lower.columns[entries]], size
+        )
+        # A group with fewer ports has zeros in the other colours, so any port will do for those.
+        port_of = np.zeros((len(ports.count), ports.n_colours), np.int32)
+        port_of[ports.group, ports.colour] = np.arange(len(ports.colour))
+        columns = port_of[ports.group_of_node[self._reach]].ravel()
+        starts = np.arange(size + 1, dtype=np.int32) * ports.n_colours
+        self._half = sp.csr_array(
+            (np.zeros(len(columns)), columns, starts), (size, len(ports.colour))
+        )
+        self._half_transposed = self._half.T
+
+    def _products(self) -> Floats:
+        values, size = self.factors.lower.data, len(self._reach)
+        self._pivots = self.factors.pivots.take(self._pivot_of)
+        self._lower.set_values(values)
+        self._lower_reached.set_values(values.take(self._entries_reached))
+        half = self._lower_reached.forward(self._coloured(self._edge_place, size))
+        self._half.data = self._half_transposed.data = half.ravel()
+        divided = half / self._pivots.take(self._reach)[:, None]
+        if half.size <= _COST_OF_SUBSTITUTING * len(self._entries_reached):
+            return self._half_transposed @ divided
+        return self._by_port(self._edge_place, size) @ self._lower_reached.backward(divided)
+
+    def reduce(self, right: Floats) -> Floats:
+        self._right = self._lower.forward(right.copy())
+        self._right /= self._pivots
+        by_port = self._half_transposed @ self._right.take(self._reach)
+        return sum_by(self._layout.ports.node, by_port, self._layout.n_border)
+
+    def expand(self, border: Floats) -> Floats:
+        solution, reach = self._right.copy(), self._reach
+        solution[reach] -= self._half @ border[self._layout.ports.node] / self._pivots.take(reach)
+        return self._lower.backward(solution)
 
 
 class PivotedInterior(Interior):
@@ -55,16 +139,8 @@ class PivotedInterior(Interior):
     factors: PivotedFactorisation
 
     def __init__(self, layout: Layout) -> None:
-        super().__init__(layout)
-        self.factors = PivotedFactorisation(layout.interior_pattern)
-        self._solution: Floats = np.zeros((0, layout.inner))
-
-    def _solved(self, edges: Floats) -> tuple[Floats, Ints]:
-        layout = self._layout
-        right = np.zeros((layout.inner, layout.ports.n_colours))
-        right[layout.edge_node, layout.ports.edge_colour] = edges
-        self._solution = self.factors.solve(right).T
-        return self._solution, layout.edge_node
+        super().__init__(layout, PivotedFactorisation(layout.interior_pattern))
+        self._solution = np.zeros((layout.inner, 0))
 
     def is_clearly_stable(self, data: Floats) -> bool:
         """Spares the closer look where no equilibration could show much growth."""
@@ -79,7 +155,7 @@ class PivotedInterior(Interior):
         port_size = max_by(ports.of_edge, edges * scale[layout.edge_node], len(ports.colour))
         sizes = np.full((ports.n_colours, len(ports.count)), np.inf)
         sizes[ports.colour, ports.group] = np.where(port_size > 0, port_size, np.inf)
-        growth = np.nan_to_num(self._solution / scale / sizes[:, ports.group_of_node])
+        growth = np.nan_to_num(self._solution.T / scale / sizes[:, ports.group_of_node])
         chosen, limit = [], _MAX_GROWTH_IF_POOR if strict else _MAX_GROWTH
         for label in np.unique(block[(np.abs(growth) > limit).any(axis=0)]):
             nodes = np.flatnonzero(block == label)
@@ -87,51 +163,3 @@ class PivotedInterior(Interior):
             count = np.count_nonzero(np.abs(triangle.diagonal()) > _NOTABLE_GROWTH)
             chosen.append(nodes[order[:count]])
         return joined(chosen)
-
-
-class SparseInterior(Interior):
-    """Solves only on the pivots that B reaches in the elimination tree, which must stay fixed."""
-
-    factors: Factorisation
-
-    def __init__(self, layout: Layout) -> None:
-        super().__init__(layout)
-        self.factors = Factorisation(layout.interior_pattern)
-        self._reach: tuple[Ints, Ints, sp.csc_array] | None = None
-
-    def _solved(self, edges: Floats) -> tuple[Floats, Ints]:
-        layout = self._layout
-        if layout.ports.n_colours <= _FEW_COLUMNS:
-            return super()._solved(edges)
-        reach, nodes, gather = self._reach = self._reach or self._find_reach()
-        right = np.zeros((len(reach), layout.ports.n_colours), order="F")
-        right[nodes, layout.ports.edge_colour] = edges
-        lower = gather.copy()
-        lower.data = np.append(self.factors.lower.data, 1.0)[gather.data]
-        half = spsolve_triangular(lower, right, unit_diagonal=True, overwrite_b=True)
-        half /= self.factors.pivots[reach, None]
-        return spsolve_triangular(lower.T, half, lower=False, unit_diagonal=True).T, nodes
-
-    def _find_reach(self) -> tuple[Ints, Ints, sp.csc_array]:
-        """The pivots reached, B's rows among them, and L there.
-
-        The matrix holds positions in L's data, with -1 on the diagonal.
-        """
-        lower = self.factors.lower
-        pivot = np.argsort(self.factors.order)[self._layout.edge_node]
-        starts = lower.indptr
-        first_below = np.append(lower.indices, -1)[starts[:-1]]
-        parent = np.where(np.diff(starts) > 0, first_below, -1).tolist()
-        reached = {-1}
-        for node in pivot.tolist():
-            while node not in reached:
-                reached.add(node)
-                node = parent[node]
-        reach = np.array(sorted(reached)[1:])
-        positions = sp.csc_array((np.arange(2, lower.nnz + 2), lower.indices, starts), lower.shape)
-        gather = (positions[:, reach][reach] + sp.eye_array(len(reach), dtype=int)).tocsc()
-        gather.sort_indices()
-        gather.data -= 2
-        gather.indices = gather.indices.astype(np.int32)
-        gather.indptr = gather.indptr.astype(np.int32)
-        return reach, np.searchsorted(reach, pivot), gather
