@@ -12,8 +12,6 @@ from pyomo_decomp.methods.newton.layout import Layout
 # An entry of K^-1 B beyond the first leaves the Schur complement too few digits to refine; the
 # second applies once solves have proved inaccurate. Then all beyond the third are dealt with.
 _MAX_GROWTH, _MAX_GROWTH_IF_POOR, _NOTABLE_GROWTH = 1e11, 1e8, 1e7
-# A backward substitution costs about as much as this many operations for each entry of L.
-_COST_OF_SUBSTITUTING = 3
 
 
 def interior_for(layout: Layout, pivoted: bool) -> "Interior":
@@ -117,8 +115,7 @@ class SplitInterior(Interior):
         half = self._lower_reached.forward(self._coloured(self._edge_place, size))
         self._half.data = self._half_transposed.data = half.ravel()
         divided = half / self._pivots.take(self._reach)[:, None]
-        if half.size <= _COST_OF_SUBSTITUTING * len(self._entries_reached):
-            return self._half_transposed @ divided
+        # In the product of the halves, the terms of small pivots would cancel with less accuracy.
         return self._by_port(self._edge_place, size) @ self._lower_reached.backward(divided)
 
     def reduce(self, right: Floats) -> Floats:
