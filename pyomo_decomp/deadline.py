@@ -20,6 +20,10 @@ def until(deadline: float | None) -> Iterator[None]:
         _DEADLINE.reset(token)
 
 
+def current_deadline() -> float | None:
+    return _DEADLINE.get()
+
+
 def check_deadline() -> None:
     deadline = _DEADLINE.get()
     if deadline is not None and time.time() >= deadline:

@@ -23,7 +23,7 @@ from pyomo_decomp.coordinate.loop import Ending, Loop, Observer
 from pyomo_decomp.coordinate.subject import WholeModel
 from pyomo_decomp.coordinate.verdicts import Verdict
 from pyomo_decomp.deadline import until
-from pyomo_decomp.methods.base import Setting
+from pyomo_decomp.methods.base import Method, Setting
 from pyomo_decomp.methods.catalogue import Choice, choose, resolve, sums_to_lift
 from pyomo_decomp.methods.newton.elastic import ElasticBarrier
 from pyomo_decomp.methods.newton.lifted import lifted_levels
@@ -40,6 +40,7 @@ from pyomo_decomp.subproblems.sweep import Resources
 from pyomo_decomp.verify.comparison import AllInOne, Comparison
 from pyomo_decomp.verify.kkt import Solution
 from pyomo_decomp.verify.local_check import LocalCheck
+from pyomo_decomp.workers.fork import may_fork
 from pyomo_decomp.workers.pool import Pool
 
 logger = logging.getLogger("pyomo_decomp")
@@ -91,7 +92,8 @@ class _Solve:
     def _stages(self, pool: Pool) -> tuple[Ending, Solution]:
         options, timing = self._options, self._timing
         checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
-        pool.warm_up(EmbeddedSolver, ElasticBarrier, LocalCheck)
+        if not (runs_newton(options) and may_fork()):
+            pool.warm_up(EmbeddedSolver, ElasticBarrier, LocalCheck)
         with timed(timing, "read"):
             lift = sums_to_lift(resolve(options.method), runs_newton(options))
             reading = stored_reading(read_model(self._model, lift=lift), checkpoint)
@@ -139,8 +141,7 @@ class _Solve:
         batch_of = batch_of_block(partition, setting.problem)
         lifted = lifted_levels(setting.problem, setting.reading.lifting)
         each = cut(setting.problem, partition, setting.scaling, batch_of, lifted)
-        # Other methods give whole vectors, which are quicker to check here than to send.
-        here = not (isinstance(methods[0], Newton) or setting.reading.grey_boxes)
+        here = _stay_here(setting, methods[0], len(each), pool)
         batches = Batches.of(setting.problem, each, pool, here=here)
         title = (
             f"{tables.structure_headline(plan)}; method {methods[0].name}" if options.tee else ""
@@ -224,6 +225,16 @@ class _Solve:
             _point=point,
             _solved=self._solved,
         )
+
+
+def _stay_here(setting: Setting, method: Method, n_batches: int, pool: Pool) -> bool:
+    """Whether the batches stay with the caller and its forks, even if workers were asked for."""
+    if setting.reading.grey_boxes:
+        return False
+    # Other methods give whole vectors, which are quicker to check here than to send.
+    if not isinstance(method, Newton):
+        return True
+    return n_batches > 1 and not setting.problem.calls and pool.allow_forks()
 
 
 @contextmanager

@@ -106,7 +106,7 @@ def serve(message: bytes) -> bytes:
         forget(token)
         return b""
     with LOCK, single_threaded():
-        replies = _pickled(_answers(token, requests))
+        replies = pickled(_answers(token, requests))
     if token in _ENDED:  # while this was busy, so `forget` could not free what it was using
         gc.collect()
     return replies
@@ -169,14 +169,14 @@ def _answer(slots: dict[int, _Slot], request: Request) -> Any:
         try:
             slot = _brought_up_to_date(slots.pop(request.key, None), request)
         except Exception as error:
-            return Raised(_portable(error), rebuilding=bool(request.position))
+            return Raised(portable(error), rebuilding=bool(request.position))
         slots[request.key] = slot
     if slot.position is not None and request.call.method != SNAPSHOT:
         slot.position += 1
     try:
         return apply(slot.resident, request.call)
     except Exception as error:
-        return Raised(_portable(error))
+        return Raised(portable(error))
 
 
 def _brought_up_to_date(slot: _Slot | None, request: Request) -> _Slot:
@@ -192,14 +192,14 @@ def _brought_up_to_date(slot: _Slot | None, request: Request) -> _Slot:
     return _Slot(resident, request.position)
 
 
-def _pickled(replies: list[Any]) -> bytes:
+def pickled(replies: list[Any]) -> bytes:
     try:
         return pickle.dumps(replies, pickle.HIGHEST_PROTOCOL)
     except (AttributeError, pickle.PicklingError):  # a class from the user's script
         return cloudpickle.dumps(replies)
 
 
-def _portable(error: Exception) -> Exception:
+def portable(error: Exception) -> Exception:
     """`error` with its traceback as a note; a plain error with that text if it cannot travel."""
     text = "".join(traceback.format_exception(error))
     try:

@@ -59,7 +59,9 @@ class Journal:
 
     def replayed(self) -> Any:
         """The resident as it is now, rebuilt in this process."""
-        resident = pickle.loads(self.pickled()) if self._snapshot else self._resident
-        for call in self.calls:
-            apply(resident, call)
-        return resident
+        if self._snapshot:
+            self._resident, self._snapshot = pickle.loads(self.pickled()), None
+        while self.calls:  # so that a replay that is interrupted can go on
+            apply(self._resident, self.calls[0])
+            del self.calls[0]
+        return self._resident

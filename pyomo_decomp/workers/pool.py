@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import BrokenExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from itertools import zip_longest
 from typing import Any
 
@@ -19,17 +18,20 @@ from pyomo_decomp.workers import host
 from pyomo_decomp.workers.balance import CallTimes
 from pyomo_decomp.workers.broadcast import Broadcast
 from pyomo_decomp.workers.dask import DaskWorkers
+from pyomo_decomp.workers.fork import may_fork
 from pyomo_decomp.workers.host import Call, Missing, Raised, Request
 from pyomo_decomp.workers.journal import Journal, Spool
 from pyomo_decomp.workers.lanes import EXECUTOR_ERRORS, Lanes, Processes, cores
+from pyomo_decomp.workers.local import LocalLanes
 from pyomo_decomp.workers.process import Worker
-from pyomo_decomp.workers.threads import Threads
 
 logger = logging.getLogger("pyomo_decomp")
 
 # Processes take about a second to start and compile, and a millisecond per exchange.
 _WORTH_STARTING = 2.0
 _WORTH_SENDING = 0.02
+# A fork costs some hundredths of a second, mostly for the pages that are written after it.
+_WORTH_FORKING = 0.05
 # Workers that keep losing their residents for this many exchanges in a row will not recover.
 _MAX_RESENDS = 20
 
@@ -48,9 +50,9 @@ class _Entry:
 class Pool:
     """Runs methods of resident objects. Answers do not depend on where they run.
 
-    With neither `workers` nor `executor`, stateful residents run on threads, and others run here
-    until they have taken long enough for processes to pay. `deadline` is a `time.time()`.
-    `failure` is set once the workers are lost for good.
+    With neither `workers` nor `executor`, stateful residents run on this machine's cores, and
+    others run here until they have taken long enough for processes to pay. `deadline` is a
+    `time.time()`. `failure` is set once the workers are lost for good.
     """
 
     def __init__(self, workers: int | None, executor: Any, deadline: float | None) -> None:
@@ -62,8 +64,9 @@ class Pool:
         self._executor, self._wanted = executor, workers
         self._workers: list[Worker] = []
         self._lanes: Lanes | None = None
-        self._threads, self._cores = Threads(), cores()
-        self._long_calls, self._in_process = 0.0, False
+        self._cores = cores()
+        self._local = LocalLanes(self._cores)
+        self._long_calls, self._in_process, self._may_fork = 0.0, False, False
         self._call_times = CallTimes()
 
     @property
@@ -73,7 +76,7 @@ class Pool:
 
     @property
     def bytes_moved(self) -> int:
-        return 0 if self._lanes is None else self._lanes.bytes_moved
+        return self._local.bytes_moved + (0 if self._lanes is None else self._lanes.bytes_moved)
 
     def stay_here(self) -> None:
         """Run every call on the calling thread, whatever was asked for."""
@@ -86,6 +89,16 @@ class Pool:
         self._in_process = self._executor is None
         while self._workers:
             self._workers.pop().close()
+
+    def allow_forks(self) -> bool:
+        """For stateful residents that call no code of the user's. False if it is not safe."""
+        self._may_fork = self._executor is None and not self._workers and may_fork()
+        return self._may_fork
+
+    def note_set_up(self) -> None:
+        """From now on forks may take over. What the residents have worked out so far stays here."""
+        if self._may_fork:
+            self._local.fork_after(0.0 if self._wanted else _WORTH_FORKING)
 
     def in_every_process(self, function: Callable[[], Any]) -> list[Any]:
         """What `function` gives here, and in each other process that works for us."""
@@ -119,6 +132,8 @@ class Pool:
         """
         here = stateful and (here or not self.remote)
         self._entries.append(_Entry(resident, size, Journal(resident), stateful, here))
+        if here:
+            self._local.residents[len(self._entries) - 1] = resident
         return len(self._entries) - 1
 
     def run(
@@ -131,7 +146,8 @@ class Pool:
         first, began = self._entries[next(iter(calls))], time.perf_counter()
         try:
             if first.here or (first.stateful and self.failure):
-                return self._on_threads(calls, self.width() if threads and not self.remote else 1)
+                side_by_side = threads and (self._may_fork or not self.remote)
+                return self._locally(calls, self.width() if side_by_side else 1)
             if self.failure:
                 raise self.failure
             if self.remote or self._processes_pay(len(calls)):
@@ -146,6 +162,7 @@ class Pool:
 
     def snapshot(self, keys: Iterable[int]) -> None:
         """Fetch these stateful residents, so that the calls so far need never be replayed."""
+        self._local.snapshot()
         by_lane = defaultdict(list)
         for key in keys:
             if self._entries[key].sent and not self.failure:
@@ -161,7 +178,7 @@ class Pool:
                     self._entries[key].journal.restart_from(snapshot, spool)
 
     def close(self) -> None:
-        self._threads.close()
+        self._local.close()
         for worker in self._workers:
             worker.close()
         if self._lanes is not None:
@@ -169,25 +186,19 @@ class Pool:
             with suppress(*EXECUTOR_ERRORS):
                 self._lanes.end(self._token)
 
-    def _on_threads(self, calls: Mapping[int, Call], width: int) -> list[Any]:
-        def work(keys: list[int]) -> dict[int, Any]:
-            return {key: host.apply(self._fetched(key), calls[key]) for key in keys}
-
-        width = min(width, len(calls))
-        if width == 1:
-            return list(work(list(calls)).values())
-        self._assign_lanes(calls, width)
-        shares = [[key for key in calls if self._lane(key) % width == i] for i in range(width)]
-        answers = {}
-        for share in self._threads.run([partial(work, keys) for keys in shares]):
-            answers.update(share)
+    def _locally(self, calls: Mapping[int, Call], width: int) -> list[Any]:
+        for key in calls.keys() - self._local.residents.keys():  # their workers are lost
+            self._local.residents[key] = self._entries[key].journal.replayed()
+            self._entries[key].here = True
+        lanes = [calls]
+        if (width := min(width, len(calls))) > 1:
+            self._assign_lanes(calls, width)
+            lanes = [
+                {key: call for key, call in calls.items() if self._lane(key) % width == lane}
+                for lane in range(width)
+            ]
+        answers = self._local.run(lanes)
         return [answers[key] for key in calls]
-
-    def _fetched(self, key: int) -> Any:
-        entry = self._entries[key]
-        if not entry.here:
-            entry.resident, entry.here = entry.journal.replayed(), True
-        return entry.resident
 
     def _processes_pay(self, calls: int) -> bool:
         due = self._wanted is None and self._long_calls > _WORTH_STARTING

@@ -32,6 +32,7 @@ def start(
         if not pushed.undefined:
             break
     gradient = barrier.call(ModelBarrier.start, pushed.rows, how.push, how.warm)
+    batches.pool.note_set_up()
     if how.warm:
         barrier.post(ModelBarrier.imply_bound_multipliers, gradient)
     return InteriorPoint(barrier, system, progress, how.mu), facts

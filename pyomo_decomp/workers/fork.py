@@ -1,0 +1,131 @@
+"""A forked copy of this process, which takes over some residents as they are.
+
+It starts in milliseconds and needs nothing sent. Threads start sooner still, but they wait for the
+GIL between NumPy's calls, and waking up costs more than a call does.
+"""
+
+import gc
+import os
+import pickle
+import select
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from multiprocessing.connection import Connection, Pipe
+from typing import Any, NoReturn
+
+from pyomo_decomp.deadline import current_deadline, until
+from pyomo_decomp.workers import host
+from pyomo_decomp.workers.host import Call, Raised
+
+# Most waits are shorter than this many seconds, and polling through them spares the waking up.
+_POLLING = 3e-3
+
+
+class ForkLostError(Exception):
+    """The copy has died, and its residents with it."""
+
+
+def may_fork() -> bool:
+    """Another thread could hold a lock that nobody releases in the copy.
+
+    The system libraries of macOS, and the network drivers of MPI, do not survive a fork.
+    """
+    return (
+        sys.platform == "linux"
+        and len(sys._current_frames()) == 1
+        and threading.current_thread() is threading.main_thread()
+        and "mpi4py.MPI" not in sys.modules
+    )
+
+
+class Fork:
+    """`bytes_moved` counts calls and answers. It polls only if it has a core of its own."""
+
+    def __init__(self, residents: Mapping[int, Any], own_core: bool) -> None:
+        self._pipe, other_end = Pipe()
+        self._polling = _POLLING if own_core else 0.0
+        self._unanswered, self.bytes_moved = 0, 0
+        # Or Ctrl-C could unwind the copy into the user's own code.
+        signals = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", DeprecationWarning)  # of threads that run no Python
+                self._process = os.fork()
+            if not self._process:
+                _serve(other_end, residents, self._polling)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, signals)
+            other_end.close()
+
+    def send(self, calls: Mapping[int, Call]) -> None:
+        while self._unanswered:  # after Ctrl-C
+            self.receive()
+        message = pickle.dumps((current_deadline(), calls), pickle.HIGHEST_PROTOCOL)
+        self._transfer(self._pipe.send_bytes, message)
+        self._unanswered, self.bytes_moved = 1, self.bytes_moved + len(message)
+
+    def receive(self) -> list[Any]:
+        """An answer for each call that was sent; `Raised` for one that failed."""
+        if not self._pipe.closed:
+            _wait(self._pipe, self._polling)
+        reply = self._transfer(self._pipe.recv_bytes)
+        self._unanswered, self.bytes_moved = 0, self.bytes_moved + len(reply)
+        return pickle.loads(reply)
+
+    def _transfer(self, function: Any, *arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except (EOFError, OSError):
+            self.close()
+            raise ForkLostError from None
+        except BaseException:  # half a message may be left
+            self.close()
+            raise
+
+    def close(self) -> None:
+        if self._pipe.closed:
+            return
+        self._pipe.close()
+        with suppress(ProcessLookupError, ChildProcessError):
+            if not os.waitpid(self._process, os.WNOHANG)[0]:
+                os.kill(self._process, signal.SIGKILL)
+                os.waitpid(self._process, 0)
+
+
+def _wait(pipe: Connection, polling: float) -> None:
+    poll, end = select.poll(), time.perf_counter() + polling
+    poll.register(pipe.fileno(), select.POLLIN)
+    while not poll.poll(0 if time.perf_counter() < end else None):
+        os.sched_yield()
+
+
+def _serve(pipe: Connection, residents: Mapping[int, Any], polling: float) -> NoReturn:
+    """Leaves when the pipe closes, with none of the user's handlers, files or clean-up."""
+    try:
+        gc.freeze()  # a collection would write to every object, and so copy the user's model
+        for number in signal.valid_signals():
+            if callable(signal.getsignal(number)):
+                signal.signal(number, signal.SIG_DFL)
+        signal.pthread_sigmask(signal.SIG_SETMASK, {signal.SIGINT})
+        os.closerange(3, pipe.fileno())
+        os.closerange(pipe.fileno() + 1, os.sysconf("SC_OPEN_MAX"))
+        while True:
+            _wait(pipe, polling)
+            deadline, calls = pickle.loads(pipe.recv_bytes())
+            with until(deadline):
+                answers = [_answer(residents[key], call) for key, call in calls.items()]
+            pipe.send_bytes(host.pickled(answers))
+    finally:
+        os._exit(0)
+
+
+def _answer(resident: Any, call: Call) -> Any:
+    try:
+        return host.apply(resident, call)
+    except Exception as error:
+        return Raised(host.portable(error))
