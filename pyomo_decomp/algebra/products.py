@@ -18,7 +18,8 @@ def _add_by_numpy(count: int, rows: Ints, columns: Ints, values: Floats, x: Any,
 
 def _scipy_loops() -> tuple[Any, Any]:
     """They are private, so they are used only if they still work, and entry by entry in place."""
-    rows, columns, values = np.int32([1, 2]), np.int32([0, 1]), np.array([2.0, 3.0])
+    rows, columns = np.array([[1, 2], [0, 1]], np.int32)
+    values = np.array([2.0, 3.0])
     vector, matrix = np.ones(3), np.ones((3, 2))
     try:
         from scipy.sparse._sparsetools import coo_matmat_dense, coo_matvec
@@ -90,7 +91,8 @@ class UnitTriangle:
         return cls(order.take(lower.indices), order.take(entry_rows(lower.T)), len(order))
 
     def set_values(self, values: Floats) -> None:
-        self._negated, self._reversed = -values, None
+        self._negated = -values
+        self._reversed: Floats | None = None
 
     def forward(self, right: Floats) -> Floats:
         return self._substitute(self.rows, self.columns, self._negated, right)
