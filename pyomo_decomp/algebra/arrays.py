@@ -90,7 +90,8 @@ def digest(*parts: object) -> str:
     for part in parts:
         if isinstance(part, np.ndarray):
             wide = np.ascontiguousarray(part, "<f8" if part.dtype.kind == "f" else "<i8")
-            hasher.update(repr(part.shape).encode() + wide.tobytes())
+            hasher.update(repr(part.shape).encode())
+            hasher.update(wide.reshape(-1).data)
         else:
             hasher.update(repr(part).encode())
     return hasher.hexdigest()

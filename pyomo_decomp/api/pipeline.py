@@ -96,8 +96,8 @@ class _Solve:
             pool.warm_up(EmbeddedSolver, ElasticBarrier, LocalCheck)
         with timed(timing, "read"):
             lift = sums_to_lift(resolve(options.method), runs_newton(options))
-            reading = stored_reading(read_model(self._model, lift=lift), checkpoint)
-            reading = self._reading = options.tuning.scaled(reading)
+            reading = read_model(self._model, lift=lift, processes=pool.cores_here())
+            reading = self._reading = options.tuning.scaled(stored_reading(reading, checkpoint))
         if reading.problem.calls:
             logger.info("The model has external functions, so it is solved in this thread")
             pool.stay_here()
@@ -160,6 +160,7 @@ class _Solve:
         pool.deadline = None
         with until(None):
             point = replace(loop.solution(ending), mismatch=ending.mismatch)
+        pool.dismiss_forks()
         if ending.verdict.status is Status.converged:
             self._solved = Solved.of(setting, point, each, pool)
         self._evaluations = resources.evaluations

@@ -1,5 +1,6 @@
 """Turns the objective and the rows into `Functions` of the variables that they really use."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from pyomo_decomp.read.folding import Folder
 from pyomo_decomp.read.long_sums import Length, LongSums
 from pyomo_decomp.read.nodes import Unreadable
 from pyomo_decomp.read.records import Records
+from pyomo_decomp.read.vectorised import MAX_SIZE
 
 
 class Bodies(NamedTuple):
@@ -30,6 +32,21 @@ class Bodies(NamedTuple):
     owners: list[int]
     lower: Floats
     upper: Floats
+
+    def part(self, span: slice) -> tuple[list[Any], list[float], list[int]]:
+        return self.expressions[span], self.weights[span], self.owners[span]
+
+    @property
+    def pieces(self) -> list[slice]:
+        """The objective, then runs of rows that are read side by side."""
+        first_row = int(bool(self.owners) and self.owners[0] == 0)
+        starts = range(first_row, len(self.owners), MAX_SIZE)
+        return [slice(first_row), *(slice(start, start + MAX_SIZE) for start in starts)]
+
+
+def add_pieces(walker: Walker, bodies: Bodies, pieces: Sequence[slice]) -> None:
+    for piece in pieces:
+        walker.add_all(*bodies.part(piece))
 
 
 class UnreadableFunction(Exception):
@@ -75,9 +92,16 @@ class _Draft(NamedTuple):
         return _Draft(fewer, self.places[kept])
 
 
-def read_algebra(bodies: Bodies, lift: Length | None, released: bool = False) -> Algebra:
+def read_algebra(
+    bodies: Bodies,
+    lift: Length | None,
+    released: bool = False,
+    first_pass: Callable[[Walker, Bodies, Sequence[slice]], None] = add_pieces,
+) -> Algebra:
     """With `released`, every term that was written stays, as in the first release."""
-    reader = _Reader(bodies, Walker(Records(), LongSums(None if released else lift), released))
+    walker = Walker(Records(), LongSums(None if released else lift), released)
+    first_pass(walker, bodies, bodies.pieces)
+    reader = _Reader(bodies, walker)
     draft = reader.draft()
     while not released:
         draft, again = reader.pruned(draft)
@@ -90,7 +114,7 @@ def read_algebra(bodies: Bodies, lift: Length | None, released: bool = False) ->
 
 
 class _Reader:
-    """Reads everything quickly, and then reads again, simplified, the functions that need it."""
+    """After a quick reading of everything, reads again, simplified, the functions that need it."""
 
     def __init__(self, bodies: Bodies, walker: Walker) -> None:
         self._bodies, self._walker, self._records = bodies, walker, walker.records
@@ -99,9 +123,6 @@ class _Reader:
         self._folder = Folder()
         # For a function that was read again: the place before which its elements are void.
         self._read_again = np.zeros(self._n_given, int)
-        first_row = int(bool(bodies.owners) and bodies.owners[0] == 0)
-        for part in (slice(first_row), slice(first_row, None)):
-            walker.add_all(bodies.expressions[part], bodies.weights[part], bodies.owners[part])
 
     def _define_sums(self) -> None:
         """Give a function to each lifted sum that is in use, and then to those that it uses."""

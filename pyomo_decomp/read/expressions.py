@@ -58,15 +58,21 @@ class Walker:
         self.fixed: list[Any] = []
         self._depth = 0
 
+    def fresh(self) -> "Walker":
+        """One that reads in the same way, and has read nothing."""
+        return Walker(Records(), LongSums(self.sums.limit), self._released)
+
     def add_all(self, expressions: list[Any], weights: list[float], owners: list[int]) -> None:
         """Record each expression, times its weight, under its owner."""
         if len(expressions) >= vectorised.MIN_SIZE and not self._released:
             sizes = vectorised.read(self, expressions, np.array(weights, float))
-            self.records.assign(owners, sizes.tolist())
+            self.records.assign(owners, sizes)
             return
-        for expression, weight, owner in zip(expressions, weights, owners, strict=True):
+        counts = [self.records.count]
+        for expression, weight in zip(expressions, weights, strict=True):
             self.add(expression, weight)
-            self.records.assign_all(owner)
+            counts.append(self.records.count)
+        self.records.assign(owners, np.diff(counts))
 
     def add(self, expression: Any, weight: float, expansions: dict[int, int] | None = None) -> None:
         try:

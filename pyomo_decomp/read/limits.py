@@ -151,8 +151,8 @@ def _exceeds(first: float | None, second: float | None) -> bool:
     return first - second > max(_BOUND_TOLERANCE, _RELATIVE_BOUND_TOLERANCE * abs(second))
 
 
-def warn_if_fixed_outside_bounds(constants: list[Any]) -> None:
-    """Name the fixed variables among and within `constants` that lie outside their bounds."""
+def fixed_outside_bounds(constants: list[Any]) -> list[Any]:
+    """The fixed variables among and within `constants` that lie outside their bounds."""
     pending = list(dict(zip(map(id, constants), constants, strict=True)).values())
     seen, outside = set(map(id, pending)), []
     for node in pending:
@@ -165,7 +165,11 @@ def warn_if_fixed_outside_bounds(constants: list[Any]) -> None:
                 lower, upper = node.bounds
                 if _exceeds(lower, node.value) or _exceeds(node.value, upper):
                     outside.append(node)
-    if outside:
+    return outside
+
+
+def warn_if_fixed_outside_bounds(constants: list[Any]) -> None:
+    if outside := fixed_outside_bounds(constants):
         listed = [
             f"{v.name!r} is fixed at {v.value:g}, outside its bounds {v.bounds}"
             for v in outside[:_NAMED_IN_WARNING]

@@ -56,7 +56,7 @@ class LongSums:
     """`lifted` holds the chosen sums by id, so one that many rows share is lifted once."""
 
     def __init__(self, limit: Length | None) -> None:
-        self._limit = limit
+        self.limit = limit
         self.lifted: dict[int, Any] = {}
         self._short_shapes: set[tuple[Token, ...]] = set()
 
@@ -64,7 +64,7 @@ class LongSums:
         """Whether the sum `node` is lifted. It is from now on, if its own terms show it long."""
         if id(node) in self.lifted:
             return True
-        limit = self._limit
+        limit = self.limit
         if limit and not guarded and node.nargs() > limit.variables and _is_long(node, limit):
             self.lifted[id(node)] = node
             return True
@@ -72,7 +72,7 @@ class LongSums:
 
     def may_be_long(self, tokens: tuple[Token, ...], n_variables: int) -> bool:
         """Whether an element of this shape needs `mark_nested`."""
-        limit = self._limit
+        limit = self.limit
         small = not limit or (n_variables <= limit.variables and len(tokens) <= limit.terms)
         return not small and tokens not in self._short_shapes
 
@@ -88,7 +88,7 @@ class LongSums:
 
     def _mark(self, root: Any, conditional: bool) -> None:
         """A lifted sum is always evaluated, so beside a condition only a polynomial is lifted."""
-        limit, summaries = self._limit, dict[int, _Summary]()
+        limit, summaries = self.limit, dict[int, _Summary]()
         assert limit
         pending: list[tuple[Any, Any]] = [(root, None)]
         while pending:

@@ -1,7 +1,7 @@
 """Turns a Pyomo model into a `Problem`, and remembers which component is which."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any
@@ -21,6 +21,7 @@ from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.errors import ModelError
 from pyomo_decomp.read.assembly import Algebra, Bodies, UnreadableFunction, read_algebra
 from pyomo_decomp.read.faults import checked_start, require_finite_data, require_working, title
+from pyomo_decomp.read.forked import ForkedReading
 from pyomo_decomp.read.grey_boxes import GreyBox, read_grey_boxes, with_box_functions
 from pyomo_decomp.read.limits import read_bodies, read_variables, warn_if_fixed_outside_bounds
 from pyomo_decomp.read.long_sums import Length
@@ -89,15 +90,19 @@ class Reading:
         return self.sense * (minimised + self.constant) + 0.0
 
 
-def read_model(model: Any, *, lift: Length | None = None, as_released: bool = False) -> Reading:
+def read_model(
+    model: Any, *, lift: Length | None = None, as_released: bool = False, processes: int = 1
+) -> Reading:
     """Read the active part of `model`, changing nothing; raise `ModelError` if it is unusable.
 
     A sum inside a non-linear function gets a column and a row if it is longer than `lift`. With
     `as_released`, the problem is the one that checkpoints of the first release were made for:
-    nothing is lifted, and terms that the data switch off stay.
+    nothing is lifted, and terms that the data switch off stay. Up to `processes` share the work.
     """
     types = require_algebraic(model)
-    with PauseGC(), _empty_params_kept(model):
+    if types.keys() & {GREY_BOX, "ExternalFunction"}:  # the user's code runs here only
+        processes = 1
+    with PauseGC(), _empty_params_kept(model), closing(ForkedReading(model, processes)) as forked:
         objective, constraints, boxes = _components(model, types.get(GREY_BOX))
         fixed: list[Any] = []
         bodies = with_box_functions(read_bodies(objective, constraints, fixed), boxes)
@@ -106,7 +111,7 @@ def read_model(model: Any, *, lift: Length | None = None, as_released: bool = Fa
         owners = [in_objective if objective is None else objective, *constraints]
         owners += (row for grey in boxes for row in grey.rows)
         try:
-            algebra = read_algebra(bodies, lift, as_released)
+            algebra = read_algebra(bodies, lift, as_released, forked.add_pieces)
         except UnreadableFunction as error:
             require_working(boxes)
             raise ModelError(f"{title(owners[error.function])} {error.reason}.") from None

@@ -1,11 +1,12 @@
 """Where the walkers write the elements that they find, in any order."""
 
+from collections.abc import Mapping
 from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_decomp.algebra.arrays import Floats, Ints
+from pyomo_decomp.algebra.arrays import Floats, Ints, joined
 from pyomo_decomp.algebra.functions import Group
 from pyomo_decomp.algebra.shapes import LINEAR, Shape, Token
 
@@ -36,9 +37,7 @@ class Records:
         self.singles: dict[tuple[Token, ...], list[float]] = {key: [] for key in self.shapes}
         self._tables: dict[tuple[Token, ...], list[Floats]] = {}
         self._reorderings: list[tuple[int, Ints]] = []
-        self._owners: list[int] = []
-        self._sizes: list[int] = []
-        self._owned = 0
+        self._owners: list[Ints] = []
 
     def column(self, variable: Any) -> int:
         column = self.columns.setdefault(id(variable), len(self.variables))
@@ -70,20 +69,32 @@ class Records:
         self._tables.setdefault(tokens, []).append(np.array([serials, weights, *rows], float))
         self.count += len(weights)
 
+    def extend(self, written: Written, ids: list[int], variables: Mapping[int, Any]) -> None:
+        """Append what other records hold, whose columns are the variables with these `ids`.
+
+        Raises `KeyError`, and changes nothing, if a new one is not among `variables`.
+        """
+        column = np.fromiter(map(self.columns.get, ids, repeat(-1)), int, len(ids))
+        unknown = np.flatnonzero(column < 0)
+        new = list(map(ids.__getitem__, unknown.tolist()))
+        places = range(len(self.variables), len(self.variables) + len(new))
+        self.variables += list(map(variables.__getitem__, new))
+        self.columns.update(zip(new, places, strict=True))
+        column[unknown] = np.arange(places.start, places.stop)
+        for g in written.groups:
+            self.declare(g.shape.tokens, g.shape.n_variables, g.shape.n_constants)
+            table = np.vstack([self.count + g.function, g.weight, column[g.columns], g.constants])
+            self._tables.setdefault(g.shape.tokens, []).append(table)
+        self.count += len(written.owner)
+        self._owners.append(written.owner)
+
     def reorder(self, positions: Ints) -> None:
         """The last `len(positions)` elements were written in the order of these positions."""
         self._reorderings.append((self.count - len(positions), positions))
 
-    def assign(self, owners: list[int], sizes: list[int]) -> None:
+    def assign(self, owners: list[int], sizes: Ints) -> None:
         """Share out the elements since the last call, in the order of writing."""
-        self._owners += owners
-        self._sizes += sizes
-        self._owned = self.count
-
-    def assign_all(self, owner: int) -> None:
-        self._owners.append(owner)
-        self._sizes.append(self.count - self._owned)
-        self._owned = self.count
+        self._owners.append(np.repeat(np.array(owners, int), sizes))
 
     def written(self) -> Written:
         order = np.arange(self.count)
@@ -98,9 +109,9 @@ class Records:
             table = np.array(self.singles[tokens], float).reshape(-1, split + shape.n_constants).T
             table = np.concatenate([table, *self._tables.get(tokens, ())], axis=1)
             places = place[table[0].astype(int)]
-            if self._reorderings:
+            if self._tables:
                 by_place = np.argsort(places, kind="stable")
                 places, table = places[by_place], table.take(by_place, axis=1)
             columns = table[2:split].astype(int)
             groups.append(Group(shape, places, table[1], columns, table[split:]))
-        return Written(groups, np.repeat(np.array(self._owners, int), self._sizes))
+        return Written(groups, joined(self._owners))

@@ -42,7 +42,7 @@ from pyomo_decomp.read.records import CONSTANT_TERM, Records
 # Fewer nodes than this do not repay the fixed cost of NumPy's calls.
 MIN_SIZE = 40
 # More than this would leave the processor's cache between one pass over them and the next.
-_MAX_SIZE = 8192
+MAX_SIZE = 8192
 # Deeper names may double at each level, which only the one-by-one walker guards against.
 _MAX_NAMED_DEPTH = 2
 _POSITIONS = 2**62
@@ -125,9 +125,9 @@ class _Reader:
         while pending:
             check_deadline()
             terms = pending.pop()
-            if len(terms.nodes) > _MAX_SIZE:
-                starts = range(0, len(terms.nodes), _MAX_SIZE)
-                pending += (terms.part(slice(i, i + _MAX_SIZE)) for i in reversed(starts))
+            if len(terms.nodes) > MAX_SIZE:
+                starts = range(0, len(terms.nodes), MAX_SIZE)
+                pending += (terms.part(slice(i, i + MAX_SIZE)) for i in reversed(starts))
                 continue
             try:
                 kinds = _kinds(terms.nodes)

@@ -5,6 +5,7 @@ GIL between NumPy's calls, and waking up costs more than a call does.
 """
 
 import gc
+import math
 import os
 import pickle
 import select
@@ -16,6 +17,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe
+from pathlib import Path
 from typing import Any, NoReturn
 
 from pyomo_decomp.deadline import current_deadline, until
@@ -24,6 +26,8 @@ from pyomo_decomp.workers.host import Call, Raised
 
 # Most waits are shorter than this many seconds, and polling through them spares the waking up.
 _POLLING = 3e-3
+# To copy one entry of the page tables, as measured.
+_SECONDS_PER_PAGE = 1e-7
 
 
 class ForkLostError(Exception):
@@ -43,13 +47,22 @@ def may_fork() -> bool:
     )
 
 
+def fork_seconds() -> float:
+    """About what a fork would take now. It grows with the memory in use, whatever that holds."""
+    try:
+        pages = int(Path("/proc/self/statm").read_text().split()[1])
+    except OSError:
+        return math.inf
+    return _SECONDS_PER_PAGE * pages
+
+
 class Fork:
     """`bytes_moved` counts calls and answers. It polls only if it has a core of its own."""
 
     def __init__(self, residents: Mapping[int, Any], own_core: bool) -> None:
         self._pipe, other_end = Pipe()
         self._polling = _POLLING if own_core else 0.0
-        self._unanswered, self.bytes_moved = 0, 0
+        self._unanswered, self.bytes_moved, self._dying = 0, 0, False
         # Or Ctrl-C could unwind the copy into the user's own code.
         signals = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
         try:
@@ -87,14 +100,22 @@ class Fork:
             self.close()
             raise
 
-    def close(self) -> None:
+    def dismiss(self) -> None:
+        """Make it end. Freeing its memory takes a while, and only `close` waits for that."""
         if self._pipe.closed:
             return
         self._pipe.close()
         with suppress(ProcessLookupError, ChildProcessError):
             if not os.waitpid(self._process, os.WNOHANG)[0]:
                 os.kill(self._process, signal.SIGKILL)
+                self._dying = True
+
+    def close(self) -> None:
+        self.dismiss()
+        if self._dying:
+            with suppress(ChildProcessError):
                 os.waitpid(self._process, 0)
+            self._dying = False
 
 
 def _wait(pipe: Connection, polling: float) -> None:

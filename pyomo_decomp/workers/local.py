@@ -63,6 +63,11 @@ class LocalLanes:
                 assert spool
                 journal.restart_from(snapshot, spool)
 
+    def dismiss(self) -> None:
+        """No more calls will come, so the forks can end while the caller does other work."""
+        for fork in self._forks:
+            fork.dismiss()
+
     def close(self) -> None:
         self._threads.close()
         for fork in self._forks:

@@ -117,6 +117,12 @@ class Pool:
             return self._wanted or self._cores
         return len(self._connect())
 
+    def cores_here(self) -> int:
+        """How many cores of this machine are ours to use. None but one, beside other workers."""
+        if self._executor is not None or self._workers:
+            return 1
+        return min(self._wanted or self._cores, self._cores)
+
     def warm_up(self, *classes: type) -> None:
         """Let the processes that were asked for start and import `classes`, while we prepare."""
         if self.remote and self._executor is None:
@@ -176,6 +182,9 @@ class Pool:
                 for key, snapshot in zip(calls, self._remotely(calls), strict=True):
                     assert spool
                     self._entries[key].journal.restart_from(snapshot, spool)
+
+    def dismiss_forks(self) -> None:
+        self._local.dismiss()
 
     def close(self) -> None:
         self._local.close()
