@@ -23,9 +23,9 @@ def largest(values: Floats) -> float:
 
 def dot(first: Floats, second: Floats | Mask) -> float:
     """Without BLAS, whose threads would compete with ours and change the last bits."""
-    return float(
-        np.einsum("i,i", first, second) if len(first) > _FEW_ENTRIES else (first * second).sum()
-    )
+    if len(first) > _FEW_ENTRIES:
+        return float(np.einsum("i,i", first, second))
+    return float(np.add.reduce(first * second))
 
 
 def sum_by(index: Ints, values: Floats, size: int) -> Floats:
@@ -48,14 +48,19 @@ def joined(parts: Iterable[NDArray[Any]], dtype: type = int) -> NDArray[Any]:
 def distinct(values: Ints) -> Ints:
     """Sorted unique integers. Sorting beats the hashing that `np.unique` does."""
     ordered = np.sort(values, axis=None)
-    return ordered[np.diff(ordered, prepend=ordered[:1] - 1) != 0]
+    return ordered[_are_first(ordered)]
+
+
+def _are_first(ordered: Ints) -> Mask:
+    is_first = np.ones(len(ordered), bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=is_first[1:])
+    return is_first
 
 
 def unique_with_positions(keys: Ints) -> tuple[Ints, Ints]:
     """As `np.unique` with its inverse. A stable sort is ten times quicker on our sorted runs."""
     order = np.argsort(keys, kind="stable")
-    ordered, is_first = keys[order], np.ones(len(keys), bool)
-    is_first[1:] = ordered[1:] != ordered[:-1]
+    is_first = _are_first(ordered := keys[order])
     position = np.empty(len(keys), int)
     position[order] = np.cumsum(is_first) - 1
     return ordered[is_first], position
@@ -63,9 +68,19 @@ def unique_with_positions(keys: Ints) -> tuple[Ints, Ints]:
 
 def relation(left: Ints, right: Ints, shape: tuple[int, int]) -> sp.csr_array:
     """The 0/1 matrix with a one at each (left, right) pair."""
+    if len(left) <= _FEW_ENTRIES:  # SciPy's conversion is linear, but has a long set-up
+        width = max(shape[1], 1)
+        return _pattern(distinct(np.asarray(left, np.int64) * width + right), shape)
     matrix = sp.csr_array((np.ones(len(left)), (left, right)), shape=shape)
     matrix.data[:] = 1.0
     return matrix
+
+
+def _pattern(keys: Ints, shape: tuple[int, int]) -> sp.csr_array:
+    """Ones at the sorted, distinct `keys`: row times width, plus column."""
+    width = max(shape[1], 1)
+    starts = keys.searchsorted(np.arange(shape[0] + 1) * width).astype(np.int32)
+    return sp.csr_array((np.ones(len(keys)), (keys % width).astype(np.int32), starts), shape)
 
 
 def members(labels: Ints, count: int) -> sp.csr_array:
@@ -103,10 +118,7 @@ class Assembler:
     def __init__(self, rows: Ints, columns: Ints, shape: tuple[int, int]) -> None:
         width = max(shape[1], 1)
         keys, self.slot = unique_with_positions(rows.astype(np.int64) * width + columns)
-        starts = np.searchsorted(keys, np.arange(shape[0] + 1) * width)
-        self.pattern = sp.csr_array(
-            (np.ones(len(keys)), (keys % width).astype(np.int32), starts.astype(np.int32)), shape
-        )
+        self.pattern = _pattern(keys, shape)
 
     def data(self, values: Floats) -> Floats:
         return sum_by(self.slot, values, len(self.pattern.data))

@@ -98,11 +98,12 @@ class PivotedFactorisation:
     """As `Factorisation`, with pivoting: accurate unshifted, and some thirty times slower."""
 
     def __init__(self, upper: sp.csc_array) -> None:
-        positions = sp.csr_array(
-            (np.arange(1, upper.nnz + 1), upper.indices, upper.indptr), upper.shape
-        ).tocsc()
-        self._pattern = upper.shape[0], positions.indptr.astype(int), positions.indices.astype(int)
-        self._order, self._data = positions.data - 1, np.zeros(0)
+        # feral takes the lower triangle.
+        size, self._order = upper.shape[0], np.argsort(upper.indices, kind="stable")
+        columns = np.repeat(np.arange(size), np.diff(upper.indptr))
+        starts = np.searchsorted(upper.indices[self._order], np.arange(size + 1))
+        self._pattern = size, starts, columns[self._order]
+        self._data: Floats = np.zeros(0)
         self._threshold = _PIVOT_THRESHOLDS[0]
 
     def __del__(self, free_orphans: Callable[[], None] = _SOLVERS.free_orphans) -> None:

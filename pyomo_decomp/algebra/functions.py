@@ -1,9 +1,10 @@
 """A vector of functions, each a constant plus a weighted sum of small elements."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -44,6 +45,13 @@ class Group:
 
     def __len__(self) -> int:
         return len(self.function)
+
+
+class _Plan(NamedTuple):
+    """For each group: its evaluator, unless it is linear; and its place and shape in the result."""
+
+    steps: list[tuple[Group, Any, slice, tuple[int, int]]]
+    size: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,27 +130,50 @@ class Functions:
     def box_calls(self) -> list[BoxCall]:
         return box_calls(self.groups)
 
+    @cached_property
+    def _plans(self) -> dict[int, _Plan]:
+        return {}
+
+    def _plan(self, order: int) -> _Plan:
+        steps, size = [], 0
+        for g, compiled in zip(self.groups, self._kernels, strict=True):
+            if compiled is None and order == 2:
+                continue
+            outputs = len(g.columns) if order else 1
+            if compiled is not None and order == 2:
+                outputs = compiled.hessian_slots.shape[1]
+            span = slice(size, size + outputs * len(g))
+            steps.append((g, compiled and compiled.derivative(order), span, (outputs, len(g))))
+            size = span.stop
+        self._plans[order] = plan = _Plan(steps, size)
+        return plan
+
     def _evaluate(self, order: int, x: Floats, weights: Floats | None = None) -> Floats:
-        parts = []
+        steps, size = self._plans.get(order) or self._plan(order)
+        out, parts = np.empty(size), []
         with np.errstate(all="ignore"):
-            for g, compiled in zip(self.groups, self._kernels, strict=True):
-                if compiled is None and order == 2:
-                    continue
+            for g, evaluate, span, shape in steps:
                 weight = g.weight if weights is None else g.weight * weights.take(g.function)
-                if compiled is None:
-                    parts.append(weight if order else weight * x.take(g.columns[0]))
-                    continue
-                part = weight * compiled.derivative(order)(x.take(g.columns), g.constants)
+                if evaluate is not None:
+                    part = out[span].reshape(shape)
+                    np.multiply(weight, evaluate(x.take(g.columns), g.constants), out=part)
+                    parts.append((weight, part))
+                elif order:
+                    out[span] = weight
+                else:
+                    np.multiply(weight, x.take(g.columns[0]), out=out[span])
+            if parts and math.isnan(np.add.reduce(out)):
                 # A coefficient of zero switches an element off, even where it is undefined.
-                parts.append(part if weight.all() else np.where(weight == 0, 0.0, part))
-        return joined(parts, float)
+                for weight, part in parts:
+                    part[:, weight == 0] = 0.0
+        return out
 
     def element_values(self, x: Floats) -> Floats:
         """The value of each element, with its weight."""
         return self._evaluate(0, x)
 
     def values(self, x: Floats) -> Floats:
-        return self.offset + sum_by(self.element_function, self.element_values(x), len(self))
+        return self.offset + sum_by(self.element_function, self._evaluate(0, x), len(self.offset))
 
     def partials(self, x: Floats, weights: Floats | None = None) -> Floats:
         """First derivatives by entry, each times its function's weight."""

@@ -5,7 +5,7 @@ Kernels are shared by all threads. They are made under a lock, and evaluated wit
 
 import threading
 from collections.abc import Callable, Mapping
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -68,30 +68,39 @@ _NUMPY: dict[int, Callable[..., Any]] = {
 }
 
 
-def _operations(variables: ca.SX) -> Operations:
-    def choose(condition: ca.SX, then: ca.SX, otherwise: ca.SX) -> ca.SX:
-        # Gating a branch's inputs keeps a NaN in the unused branch out of the derivatives.
-        def gated(branch: ca.SX, taken: ca.SX) -> ca.SX:
-            return ca.substitute(branch, variables, ca.if_else(taken, variables, 1))
+def _choose(variables: ca.SX, condition: ca.SX, then: ca.SX, otherwise: ca.SX) -> ca.SX:
+    # Gating a branch's inputs keeps a NaN in the unused branch out of the derivatives.
+    def gated(branch: ca.SX, taken: ca.SX) -> ca.SX:
+        return ca.substitute(branch, variables, ca.if_else(taken, variables, 1))
 
-        return ca.if_else(
-            condition, gated(then, condition), gated(otherwise, ca.logic_not(condition))
-        )
+    return ca.if_else(condition, gated(then, condition), gated(otherwise, ca.logic_not(condition)))
 
-    def between(strict: tuple[bool, bool], low: ca.SX, body: ca.SX, high: ca.SX) -> ca.SX:
-        first, second = (ARITHMETIC["<" if s else "<="] for s in strict)
-        return ca.logic_and(first(low, body), second(body, high))
 
-    return {
+def _between(strict: tuple[bool, bool], low: ca.SX, body: ca.SX, high: ca.SX) -> ca.SX:
+    first, second = (ARITHMETIC["<" if s else "<="] for s in strict)
+    return ca.logic_and(first(low, body), second(body, high))
+
+
+def _checking(operation: Callable[..., Any]) -> Callable[..., Any]:
+    def checked(*operands: Any) -> Any:
+        check_deadline()
+        return operation(*operands)
+
+    return checked
+
+
+_OPERATIONS: Operations = {
+    name: _checking(operation)
+    for name, operation in {
         **ARITHMETIC,
         **{name: getattr(ca, name) for name in INTRINSICS},
         "abs": ca.fabs,
         "max": lambda *parts: reduce(ca.fmax, parts),
         "min": lambda *parts: reduce(ca.fmin, parts),
-        "if": choose,
-        "between": between,
+        "between": _between,
         "call": lambda external, *numbers: callback(external)(ca.vertcat(*numbers)),
-    }
+    }.items()
+}
 
 
 class Program(NamedTuple):
@@ -140,16 +149,13 @@ class Vectorised:
 
     def __call__(self, variables: Floats, constants: Floats) -> Floats:
         """The result may be overwritten by this thread's next call."""
-        count = variables.shape[1]
-        if program := self.program(count):
-            return program(variables, constants)
-        buffered = vars(self._per_thread)
-        if (key := str(count)) not in buffered:
-            if len(buffered) >= _BUFFERS_KEPT:
-                buffered.clear()
+        evaluators, key = vars(self._per_thread), str(count := variables.shape[1])
+        if (evaluate := evaluators.get(key)) is None:
+            if len(evaluators) >= _BUFFERS_KEPT:
+                evaluators.clear()
             with SYMBOLIC:
-                buffered[key] = _by_casadi(self.function, count)
-        return buffered[key](variables, constants)
+                evaluate = evaluators[key] = self.program(count) or _by_casadi(self.function, count)
+        return evaluate(variables, constants)
 
 
 class Kernel:
@@ -162,7 +168,7 @@ class Kernel:
         with SYMBOLIC:
             self._x = ca.SX.sym("x", shape.n_variables)
             self._c = ca.SX.sym("c", shape.n_constants)
-            operations = {name: _checking(f) for name, f in _operations(self._x).items()}
+            operations = {**_OPERATIONS, "if": _checking(partial(_choose, self._x))}
             self._expression = ca.SX(
                 shape.build(self._x.elements(), self._c.elements(), operations)
             )
@@ -209,14 +215,6 @@ class Kernel:
         return ca.horzcat(*pieces)
 
 
-def _checking(operation: Callable[..., Any]) -> Callable[..., Any]:
-    def checked(*operands: Any) -> Any:
-        check_deadline()
-        return operation(*operands)
-
-    return checked
-
-
 @lru_cache(maxsize=4096)
 def kernel(shape: Shape) -> Kernel:
     return Kernel(shape)
@@ -243,7 +241,8 @@ def bound(function: ca.Function, inputs: Arrays, outputs: Arrays) -> tuple[Any, 
 def _by_casadi(function: ca.Function, count: int) -> Evaluator:
     x, c = np.empty((count, function.nnz_in(0))), np.empty((count, function.nnz_in(1)))
     out = np.empty((count, function.nnz_out(0)))
-    buffer, run = bound(function.map(count), {"i0": x, "i1": c}, {"o0": out})
+    mapped = function.map(count) if count > 1 else function
+    buffer, run = bound(mapped, {"i0": x, "i1": c}, {"o0": out})
 
     def evaluate(variables: Floats, constants: Floats, _alive: object = buffer) -> Floats:
         x[:], c[:] = variables.T, constants.T

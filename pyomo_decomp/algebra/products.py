@@ -60,6 +60,17 @@ class Entries:
         _add_to_vector(count, self._rows, self._columns, values, vector, total)
         return total
 
+    def times_columns(self, values: Floats, columns: Floats) -> Floats:
+        """The product with a dense matrix."""
+        (height, width), count = self._shape, len(self._rows)
+        if not CAN_SUBSTITUTE:
+            return sp.coo_array((values, (self._rows, self._columns)), self._shape) @ columns
+        if len(values) != count or len(columns) < width:
+            raise ValueError("The vectors do not fit the matrix.")
+        total, columns = np.zeros((height, columns.shape[1])), np.ascontiguousarray(columns)
+        _add_to_matrix(count, total.shape[1], self._rows, self._columns, values, columns, total)
+        return total
+
 
 class Bins(Entries):
     """As `sum_by`, for an index that is used again and again."""

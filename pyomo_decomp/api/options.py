@@ -25,6 +25,24 @@ _EQUIVALENTS = {
     "max_wall_time": "time_limit",
     "timelimit": "time_limit",
 }
+_PATH = str | os.PathLike
+# Each option, what a value other than None must pass, and that in words.
+_CHECKS: tuple[tuple[str, Callable[[Any], bool], str], ...] = (
+    (
+        "blocks",
+        lambda given: isinstance(given, Integral | Mapping | Structure | PartitionFile | _PATH),
+        "a count, a Decomposition, a path, or a mapping from block names to components, "
+        "such as {f'unit {i}': [model.unit[i]] for i in model.unit}",
+    ),
+    ("solver_options", lambda given: isinstance(given, Mapping), "a mapping"),
+    (
+        "executor",
+        lambda given: hasattr(given, "submit") and not isinstance(given, type),
+        "a running concurrent.futures.Executor",
+    ),
+    ("callback", callable, "a function of one round"),
+    ("checkpoint", lambda given: isinstance(given, _PATH), "a path"),
+)
 _ATTRIBUTE = "_pyomo_decomp_defaults"
 P = ParamSpec("P")
 M = TypeVar("M")
@@ -58,26 +76,10 @@ class Options:
             require_number("time_limit", self.time_limit)
         if self.workers is not None:
             require_count("workers", self.workers, 1)
-        if isinstance(self.blocks, Integral):
+        if self.blocks is not None and isinstance(self.blocks, Integral):
             require_count("blocks", self.blocks, 1)
-        path = str | os.PathLike
-        for name, valid, expected in (
-            (
-                "blocks",
-                isinstance(self.blocks, Integral | Mapping | Structure | PartitionFile | path),
-                "a count, a Decomposition, a path, or a mapping from block names to components, "
-                "such as {f'unit {i}': [model.unit[i]] for i in model.unit}",
-            ),
-            ("solver_options", isinstance(self.solver_options, Mapping), "a mapping"),
-            (
-                "executor",
-                hasattr(self.executor, "submit") and not isinstance(self.executor, type),
-                "a running concurrent.futures.Executor",
-            ),
-            ("callback", callable(self.callback), "a function of one round"),
-            ("checkpoint", isinstance(self.checkpoint, path), "a path"),
-        ):
-            if not valid and (given := getattr(self, name)) is not None:
+        for name, is_valid, expected in _CHECKS:
+            if (given := getattr(self, name)) is not None and not is_valid(given):
                 shown = f"a {type(given).__name__}" if " at 0x" in repr(given) else repr(given)
                 raise OptionError(f"{name} must be {expected}, not {shown}.")
 

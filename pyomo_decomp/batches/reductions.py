@@ -6,6 +6,7 @@ totals in their place, so the functions that make shares are typed as giving tot
 
 from collections.abc import Callable, Sequence
 from itertools import chain
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,9 +23,18 @@ def combined(answers: Sequence[Any]) -> Any:
     first = answers[0]
     if first is None:
         return None
+    if len(answers) == 1:
+        return _alone(first)
     if isinstance(first, _Share):
         return first.combine([answer.value for answer in answers])
     return type(first)(*map(combined, zip(*answers, strict=True)))
+
+
+def _alone(answer: Any) -> Any:
+    """As `combined` of one answer, in half the time, which small models notice."""
+    if answer.__class__ is _Share:
+        return answer.combine((answer.value,))
+    return None if answer is None else answer._make([_alone(part) for part in answer])
 
 
 def total(value: Any) -> Any:
@@ -70,6 +80,8 @@ class Nodes(NamedTuple):
 
     def linked(self, contributions: Floats) -> Any:
         """Totals to a vector of the shared nodes, for `completed`."""
+        if not self.n_links:
+            return _NOTHING_LINKED
         return _Share(_summed, (self.n_links, self.link, contributions[self.shared]))
 
     def completed(self, contributions: Floats, totals: Floats) -> Floats:
@@ -85,7 +97,8 @@ class Nodes(NamedTuple):
         sizes = np.abs(contributions)
         sizes[self.shared] = 0.0
         shared = self.n_links, self.link, contributions[self.shared]
-        return _Share(_norms, (float(sizes.sum()), float(sizes.max(initial=0.0)), shared))
+        one, infinity = np.add.reduce(sizes), np.maximum.reduce(sizes, initial=0.0)
+        return _Share(_norms, (float(one), float(infinity), shared))
 
 
 class Norms(NamedTuple):
@@ -99,9 +112,10 @@ def _concatenated(lists: Sequence[list[Any]]) -> list[Any]:
 
 def _summed(shares: Sequence[tuple[int, Ints, Floats]]) -> Floats:
     sizes, links, values = zip(*shares, strict=True)
-    if not sizes[0]:
-        return values[0]
     return sum_by(np.concatenate(links), np.concatenate(values), sizes[0])
+
+
+_NOTHING_LINKED = _Share(itemgetter(0), np.zeros(0))
 
 
 def _norms(shares: Sequence[tuple[float, float, tuple[int, Ints, Floats]]]) -> Norms:

@@ -238,12 +238,12 @@ class SearchingMethod(Method):
 
 
 def require_number(what: str, value: Any, above: float = 0, at_most: float = math.inf) -> None:
-    number = isinstance(value, Real) and not isinstance(value, bool)
+    number = isinstance(value, float | int | Real) and not isinstance(value, bool)
     if not (number and above < value <= at_most and math.isfinite(value)):
         limit = f" and at most {at_most:g}" if at_most < math.inf else ""
         raise OptionError(f"{what} must be a number above {above:g}{limit}, not {value!r}.")
 
 
 def require_count(what: str, value: Any, least: int) -> None:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+    if not isinstance(value, int | Integral) or isinstance(value, bool) or int(value) < least:
         raise OptionError(f"{what} must be a whole number of at least {least}, not {value!r}.")

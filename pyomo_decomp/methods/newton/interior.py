@@ -30,6 +30,8 @@ class Interior:
         self._layout, self.factors = layout, factors
         shape = layout.n_border, layout.inner
         self._to_border = Entries(layout.edge_border, layout.edge_node, shape)
+        self._from_border = self._to_border.transposed()
+        self._to_ports = self._by_port(layout.edge_node, layout.inner)
 
     def port_products(self, edges: Floats) -> Floats:
         """Take the entries of B. Gives those of B'K^-1 B, for each pair of ports of one group."""
@@ -42,7 +44,7 @@ class Interior:
         """With a row for each port, and a column for each colour."""
         layout = self._layout
         self._solution = self.factors.solve(self._coloured(layout.edge_node, layout.inner))
-        return self._by_port(layout.edge_node, layout.inner) @ self._solution
+        return self._to_ports.times_columns(self._edges, self._solution)
 
     def _coloured(self, nodes: Ints, size: int) -> Floats:
         """B with a column for each colour. `nodes` has each edge's row."""
@@ -51,9 +53,10 @@ class Interior:
         columns[nodes, ports.edge_colour] = self._edges
         return columns
 
-    def _by_port(self, nodes: Ints, size: int) -> sp.coo_array:
+    def _by_port(self, nodes: Ints, size: int) -> Entries:
+        """B', with a row for each port."""
         ports = self._layout.ports
-        return sp.coo_array((self._edges, (ports.of_edge, nodes)), (len(ports.colour), size))
+        return Entries(ports.of_edge, nodes, (len(ports.colour), size))
 
     def reduce(self, right: Floats) -> Floats:
         """B'K^-1 right."""
@@ -66,7 +69,7 @@ class Interior:
         """K^-1 (right - B border), for the `right` that was last reduced."""
         right = self._right
         if len(self._edges):
-            right = right - self._to_border.transposed().times(self._edges, border)
+            right = right - self._from_border.times(self._edges, border)
         return self.factors.solve(right)
 
 
@@ -94,6 +97,7 @@ class SplitInterior(Interior):
         self._reach, place = np.flatnonzero(is_reached), np.cumsum(is_reached) - 1
         self._entries_reached = entries = np.flatnonzero(is_reached[lower.columns])
         size, self._edge_place = len(self._reach), place[layout.edge_node]
+        self._to_ports = self._by_port(self._edge_place, size)
         self._lower_reached = UnitTriangle(
             place[lower.rows[entries]], place[lower.columns[entries]], size
         )
@@ -116,7 +120,7 @@ class SplitInterior(Interior):
         self._half.data = self._half_transposed.data = half.ravel()
         divided = half / self._pivots.take(self._reach)[:, None]
         # In the product of the halves, the terms of small pivots would cancel with less accuracy.
-        return self._by_port(self._edge_place, size) @ self._lower_reached.backward(divided)
+        return self._to_ports.times_columns(self._edges, self._lower_reached.backward(divided))
 
     def reduce(self, right: Floats) -> Floats:
         self._right = self._lower.forward(right.copy())
