@@ -36,6 +36,7 @@ class Border(NamedTuple):
     """A batch's border nodes, and where its condensed matrix has entries among them.
 
     `link` is a node's place among the `n_links` that batches share, or -1 if no other has it.
+    Condensing solves for `n_columns` right-hand sides.
     """
 
     link: Ints
@@ -43,6 +44,7 @@ class Border(NamedTuple):
     is_row: Mask
     first: Ints
     second: Ints
+    n_columns: int
 
 
 class Condensed(NamedTuple):
@@ -114,7 +116,8 @@ class CondensedBlocks:
         self._border_is_new = True
         self._is_row = layout.order >= self._n_variables
         link, is_row = self._link[layout.order[layout.inner :]], self._is_row[layout.inner :]
-        self._border = Border(link, self._n_links, is_row, *layout.schur_entries)
+        first, second = layout.schur_entries
+        self._border = Border(link, self._n_links, is_row, first, second, layout.ports.n_colours)
         pattern, slot = layout.assemble.pattern, layout.assemble.slot[: len(self._entries[0])]
         self._lower_half = Entries(entry_rows(pattern), pattern.indices, pattern.shape)
         self._upper_half = self._lower_half.transposed()

@@ -2,16 +2,18 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import qr
 
 from pyomo_decomp.algebra.arrays import Floats, Ints, joined, largest, max_by, sum_by
 from pyomo_decomp.algebra.factorisation import Factorisation, PivotedFactorisation
 from pyomo_decomp.algebra.products import CAN_SUBSTITUTE, Entries, UnitTriangle
+from pyomo_decomp.deadline import check_deadline
 from pyomo_decomp.methods.newton.layout import Layout
 
 # An entry of K^-1 B beyond the first leaves the Schur complement too few digits to refine; the
 # second applies once solves have proved inaccurate. Then all beyond the third are dealt with.
 _MAX_GROWTH, _MAX_GROWTH_IF_POOR, _NOTABLE_GROWTH = 1e11, 1e8, 1e7
+# A solve cannot be interrupted, and takes about a tenth of a second for this much of B.
+_ENTRIES_AT_ONCE = 2_000_000
 
 
 def interior_for(layout: Layout, pivoted: bool) -> "Interior":
@@ -43,7 +45,13 @@ class Interior:
     def _products(self) -> Floats:
         """With a row for each port, and a column for each colour."""
         layout = self._layout
-        self._solution = self.factors.solve(self._coloured(layout.edge_node, layout.inner))
+        self._solution = columns = self._coloured(layout.edge_node, layout.inner)
+        width = max(_ENTRIES_AT_ONCE // layout.inner, 1)
+        for first in range(0, columns.shape[1], width):
+            if first:
+                check_deadline()
+            some = columns[:, first : first + width]
+            some[:] = self.factors.solve(np.ascontiguousarray(some))
         return self._to_ports.times_columns(self._edges, self._solution)
 
     def _coloured(self, nodes: Ints, size: int) -> Floats:
@@ -150,7 +158,7 @@ class PivotedInterior(Interior):
     def unstable_pivots(self, edges: Floats, scale: Floats, strict: bool) -> Ints:
         """Where the last K^-1 B is huge, with K equilibrated by `scale`: K is near singular.
 
-        Complete pivoting picks one node for each such direction.
+        Column pivoting picks one node for each such direction.
         """
         layout, ports, block = self._layout, self._layout.ports, self._layout.block
         port_size = max_by(ports.of_edge, edges * scale[layout.edge_node], len(ports.colour))
@@ -160,7 +168,26 @@ class PivotedInterior(Interior):
         chosen, limit = [], _MAX_GROWTH_IF_POOR if strict else _MAX_GROWTH
         for label in np.unique(block[(np.abs(growth) > limit).any(axis=0)]):
             nodes = np.flatnonzero(block == label)
-            triangle, order = qr(growth[:, nodes], mode="r", pivoting=True)
-            count = np.count_nonzero(np.abs(triangle.diagonal()) > _NOTABLE_GROWTH)
-            chosen.append(nodes[order[:count]])
+            chosen.append(nodes[_independent_columns(growth[:, nodes], _NOTABLE_GROWTH)])
         return joined(chosen)
+
+
+def _independent_columns(matrix: Floats, least: float) -> Ints:
+    """The first pivots of a QR factorisation with column pivoting: those larger than `least`.
+
+    They are few, so it stops there, and drops each column as soon as it is too short.
+    """
+    columns, chosen = np.arange(matrix.shape[1]), list[int]()
+    # Not beyond the root of the largest number, or the squares would overflow.
+    matrix = matrix.clip(-1e150, 1e150)
+    while len(chosen) < len(matrix):
+        check_deadline()
+        lengths = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+        if not (long := lengths > least).any():
+            break
+        pivot = int(lengths.argmax())
+        chosen.append(columns[pivot])
+        direction, long[pivot] = matrix[:, pivot] / lengths[pivot], False
+        matrix, columns = matrix[:, long], columns[long]
+        matrix -= direction[:, None] * np.einsum("i,ij->j", direction, matrix)
+    return np.array(chosen, int)

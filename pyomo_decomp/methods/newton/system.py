@@ -33,6 +33,9 @@ _GOAL, _POOR, _USELESS = 1e-7, 1e-6, 1e-3
 # A system of more nodes than this refines only until it is not poor. It pivots only once its poor
 # solves outnumber its good ones by so many, since pivoting makes rounds several times as long.
 _LARGE, _POOR_SOLVES = 10_000, 3
+# A pivoted block is solved in full for each border column. So many of those cost a round, and buy
+# patience for one more poor solve.
+_COLUMNS_PER_ROUND = 10
 # With pivoting, Ipopt's measure applies: the residual over the solution plus the right-hand side,
 # where the solution counts for at most a million times the other.
 _POOR_WHEN_PIVOTED = 1e-8
@@ -179,9 +182,10 @@ class SchurSystem:
         self._poor_solves = max(self._poor_solves + (1 if poor else -1), 0)
         if self._left <= _GOAL * self._right:
             return Accuracy.GOOD
+        columns = max(border.n_columns for border in self._borders.values())
         tolerated = (
             self._large
-            and self._poor_solves < _POOR_SOLVES
+            and self._poor_solves < _POOR_SOLVES + columns // _COLUMNS_PER_ROUND
             and self._left <= _USELESS * self._right
         )
         if poor and not (self.pivoted or tolerated):

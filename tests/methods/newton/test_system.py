@@ -3,6 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -11,9 +12,12 @@ from benchmarks import planted
 from pyomo_decomp.batches.batch import Evaluation, hessian_entries
 from pyomo_decomp.batches.cutting import cut
 from pyomo_decomp.batches.group import Batches
+from pyomo_decomp.deadline import until
+from pyomo_decomp.methods.newton import interior, system
 from pyomo_decomp.methods.newton.condensed import CondensedBlocks
 from pyomo_decomp.methods.newton.system import Accuracy, Inertia, SchurSystem
 from pyomo_decomp.models import control, estimation
+from pyomo_decomp.status import Stop
 from pyomo_decomp.workers.pool import Pool
 
 SHIFT = 1e-9
@@ -128,12 +132,47 @@ def test_a_poor_solve_turns_pivoting_on():
 
 
 def test_the_condensed_system_of_a_chain_stays_sparse():
-    system = Case(control.build(100), 25, 2, 1.0, 0.0).system
-    system.factor()
-    assert system._assemble.pattern.nnz < 6 * system._size
+    schur = Case(control.build(100), 25, 2, 1.0, 0.0).system
+    schur.factor()
+    assert schur._assemble.pattern.nnz < 6 * schur._size
 
 
 def test_what_a_batch_sends_follows_its_border_and_not_its_blocks():
     system = Case(estimation.build(6), 6, 2, 1.0, 0.0).system
     parts = system._blocks.each(CondensedBlocks.condense, 1.0)
     assert [len(part.values) for part in parts] == [10, 10]  # a triangle of four rate constants
+
+
+@given(seed=st.integers(0, 99), rank=st.integers(0, 4))
+def test_the_pivots_that_are_delayed_are_those_of_lapacks_pivoted_qr(seed, rank):
+    random = np.random.default_rng(seed)
+    growth = 1e10 * random.normal(size=(6, rank)) @ random.normal(size=(rank, 40))
+    growth += random.normal(size=growth.shape)
+    order = scipy.linalg.qr(growth, mode="r", pivoting=True)[1]
+    assert interior._independent_columns(growth, 1e7).tolist() == order[:rank].tolist()
+
+
+def test_border_columns_are_solved_for_a_few_at_a_time(monkeypatch):
+    monkeypatch.setattr(interior, "_ENTRIES_AT_ONCE", 200)
+    model = planted.build(0, blocks=6, size=24, shared=30, bend=1.0)[0]
+    case = Case(model, 3, 2, 30.0, 1e-3, pivoted=True)
+    case.system.factor()
+    assert case.solved() == pytest.approx(np.linalg.solve(case.dense, case.right), abs=1e-7)
+    with until(0.0), pytest.raises(Stop, match="time limit"):
+        case.system.factor()
+
+
+@pytest.mark.parametrize(("shared", "tolerated"), [(2, 2), (40, 6)])
+def test_a_long_border_puts_pivoting_off(monkeypatch, shared, tolerated):
+    """Two poor solves pass, and one more for every ten border columns."""
+    monkeypatch.setattr(system, "_LARGE", 0)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2), range(150), initialize=1.0)
+    m.y = pyo.Var(range(shared), initialize=1.0)
+    m.c = pyo.Constraint(m.x.index_set(), rule=lambda m, b, k: m.x[b, k] >= m.y[k % len(m.y)])
+    case = Case(m, {"a": [m.c[0, :]], "b": [m.c[1, :]]}, 2, 1.0, 1.0)
+    case.system.factor()
+    case.solved()
+    case.system._left = 1e-5 * case.system._right
+    found = [case.system.accuracy() for _ in range(tolerated + 1)]
+    assert found == [Accuracy.GOOD] * tolerated + [Accuracy.FACTOR_AGAIN]
