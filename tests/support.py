@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pyomo.environ as pyo
 
 from pyomo_decomp.methods.base import Iterate, Method, Run
@@ -82,3 +83,13 @@ def under_mpi(script):
     mpiexec = Path(sys.executable).with_name("mpiexec.gforker")
     command = [mpiexec, "-n", "3", sys.executable, "-m", "mpi4py.futures", script]
     return subprocess.run(command, capture_output=True, text=True, timeout=240, env=environment)
+
+
+def forks(parent=None):
+    """The children that are copies of the process, and any that nobody has waited for."""
+    process = psutil.Process(parent)
+    return [
+        child
+        for child in process.children()
+        if child.status() == "zombie" or child.cmdline() == process.cmdline()
+    ]

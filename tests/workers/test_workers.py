@@ -11,6 +11,8 @@ from pyomo_decomp.models import estimation, geometric7
 from tests.support import python
 from tests.workers.checks import EXPERIMENTS, our_workers, run, serial
 
+pytestmark = pytest.mark.usefixtures("without_forks")
+
 
 @pytest.mark.parametrize("method", EXPERIMENTS)
 def test_processes_agree_and_then_end(method):
