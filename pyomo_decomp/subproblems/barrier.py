@@ -8,6 +8,7 @@ rows' slacks are treated alike: each has a value, two limits and two multipliers
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +21,10 @@ from pyomo_decomp.algebra.factorisation import (
     rounding_left,
     upper_triangle,
 )
+from pyomo_decomp.subproblems.line_search import Direction, LineSearch, Values
 from pyomo_decomp.subproblems.subproblem import Guess, Outcome, Sensitivity, Subproblem, Verdict
 
-_MAX_STEPS = 30
+_MAX_STEPS = 60
 # A barrier problem is solved to this fraction of its parameter.
 _INEXACTNESS = 1e-5
 # An error this many times the first one means that the solution has moved too far.
@@ -107,16 +109,19 @@ class BarrierProblem:
         self._diagonal = self._lower_triangle.indptr[1:] - 1
         self._unpivoted: Factorisation | None = None
         self._pivoted = PivotedFactorisation(self._upper_triangle)
-        self._needs_pivots = False
+        self._needs_pivots, self._evaluations = False, 0
 
-    def follow(self, guess: Guess, tol: float, expired: Callable[[], bool]) -> Outcome:
-        """Primal-dual Newton steps from the last solution, with no line search.
+    def follow(
+        self, guess: Guess, tol: float, expired: Callable[[], bool], convexify: bool = False
+    ) -> Outcome:
+        """Primal-dual Newton steps from `guess`. Negative curvature ends them, unless `convexify`.
 
-        The verdict is `SOLVED` only at a point with the inertia of a minimum, whose error is small
-        beside the barrier parameter, or near `tol` and kept from falling by rounding.
+        The verdict is `SOLVED` only at a point whose error is small beside the barrier parameter,
+        or near `tol` and kept from falling by rounding. With `convexify` it may be a saddle point.
         """
         mu, verdict = guess.barrier, Verdict.FAILED
         first = previous = np.inf
+        line_search, self._evaluations = LineSearch(self._problem.n_rows), 0
         goal = max(_INEXACTNESS * mu, min(tol, max(mu, _VALUE_ROUNDING / 100)))
         with np.errstate(all="ignore"):
             point = self._start(guess)[0]
@@ -128,12 +133,14 @@ class BarrierProblem:
                     verdict = Verdict.SOLVED
                     break
                 first, previous = first if step else max(error, mu, tol), error
-                if not error < _DIVERGENCE * first or expired() or not self._step(point, mu):
+                if not error < _DIVERGENCE * first or expired():
+                    break
+                if not self._step(point, mu, line_search, convexify):
                     break
         n, unit = self._n, self._scale / self._scaling.objective
         bound_multipliers = (point.z[1] - point.z[0])[:n] * unit[:n]
         x = self._point[:n].copy()
-        return Outcome(verdict, "", x, point.y * unit[n:], bound_multipliers, step + 1)
+        return Outcome(verdict, "", x, point.y * unit[n:], bound_multipliers, self._evaluations)
 
     def sensitivity(
         self, solution: Guess, links: Ints, rank: Ints, convexify: bool = False
@@ -229,11 +236,21 @@ class BarrierProblem:
             self._evaluate(point.values[: self._n])
 
     def _evaluate(self, x: Floats) -> None:
+        self._evaluate_values(x)
+        self._evaluate_slopes()
+
+    def _evaluate_values(self, x: Floats) -> None:
         problem, scaling, n = self._problem, self._scaling, self._n
         self._point[:n] = (x / self._scale[:n]).clip(problem.lower[:n], problem.upper[:n])
-        gradient = problem.terms.gradient(self._point)[:n]
-        self._gradient = scaling.objective * gradient / self._scale[:n]
+        self._terms = problem.terms.values(self._point)
+        self._objective = scaling.objective * float(self._terms.sum())
         self._rows = scaling.rows * problem.rows.values(self._point)
+        self._evaluations += 1
+
+    def _evaluate_slopes(self) -> None:
+        problem, n = self._problem, self._n
+        gradient = problem.terms.gradient(self._point)[:n]
+        self._gradient = self._scaling.objective * gradient / self._scale[:n]
         partials = problem.rows.partials(self._point)[self._free_partials]
         self._partials = partials * self._partial_scale
 
@@ -265,28 +282,68 @@ class BarrierProblem:
         rows = self._rows - point.values[n:] + softness * residual[n:]
         return residual, softness, -np.concatenate([residual[:n], rows])
 
-    def _step(self, point: _Iterate, mu: float) -> bool:
+    def _step(self, point: _Iterate, mu: float, line_search: LineSearch, convexify: bool) -> bool:
         n, (residual, softness, right) = self._n, self._right_side(point, mu)
-        violation = self._rows - point.values[n:]
-        solved = self._solve(self._matrix_data(point), right)
+        start = Values(self._objective, self._rows - point.values[n:])
+        solved = self._solve(self._matrix_data(point), right, convexify)
         if solved is None:
             return False
-        slacks = softness * (solved[n:] - residual[n:])
-        # For a loose row that product loses its digits, and the row's own change does not.
-        change = sum_by(self._row, self._partials * solved[self._column], len(slacks))
-        slacks = np.where(softness > 1, violation + change, slacks)
-        move = np.concatenate([solved[:n], slacks]) * ~self._fixed
+
+        def primal_move(solved: Floats, residual: Floats | float, violation: Floats) -> Floats:
+            slacks = softness * (solved[n:] - residual)
+            # For a loose row that product loses its digits, and the row's own change does not.
+            slacks = np.where(softness > 1, violation + self._row_change(solved), slacks)
+            return np.concatenate([solved[:n], slacks]) * ~self._fixed
+
+        def correction(violation: Floats) -> Floats:
+            factors = self._pivoted if self._needs_pivots else self._unpivoted
+            assert factors
+            return primal_move(factors.solve(-np.pad(violation, (n, 0))), 0.0, violation)
+
+        move = primal_move(solved, residual[n:], start.violation)
         distance_move = _SIDES * move * self._limited
         z_move = ((mu - point.z * distance_move) / point.distance - point.z) * self._limited
         kept = min(0.01, mu**0.5)
-        length = min(1.0, (1 - kept) / max((-distance_move / point.distance).max(), 1e-300))
+        longest = min(1.0, (1 - kept) / max((-distance_move / point.distance).max(), 1e-300))
         dual_length = min(1.0, (1 - kept) / max(np.nanmax(-z_move / point.z, initial=0), 1e-300))
-        point.values += length * move
-        point.distance += length * distance_move
-        point.y += length * solved[n:]
+        slope = self._gradient @ move[:n] + mu * self._barrier_slope(point) @ move
+        change = Values(float(slope), self._row_change(move) - move[n:])
+        line_search.raise_weights(point.y + solved[n:])
+        step = line_search.search(
+            start,
+            Direction(move, longest, change, correction),
+            partial(self._values_after, point, mu, kept / 2),
+            _VALUE_ROUNDING * self._merit_size(point, mu, line_search.weights),
+        )
+        if step is None:
+            return False
+        point.values += step
+        point.distance += _SIDES * step * self._limited
+        point.y += longest * solved[n:]
         point.z += dual_length * z_move
-        self._evaluate(point.values[:n])
+        self._evaluate_slopes()
         return True
+
+    def _row_change(self, move: Floats) -> Floats:
+        return sum_by(self._row, self._partials * move[self._column], len(self._rows))
+
+    def _values_after(self, point: _Iterate, mu: float, kept: float, step: Floats) -> Values:
+        """With the barrier term measured from `point`. Each distance must keep a share `kept`."""
+        growth = _SIDES * step * self._limited / point.distance
+        if not (growth > kept - 1).all():
+            return Values(np.inf, np.full(len(self._rows), np.inf))
+        values = point.values + step
+        self._evaluate_values(values[: self._n])
+        barrier = self._damping @ step - np.log1p(growth).sum()
+        return Values(self._objective + mu * float(barrier), self._rows - values[self._n :])
+
+    def _merit_size(self, point: _Iterate, mu: float, weights: Floats) -> float:
+        """The sum of the magnitudes that the merit function adds up."""
+        sizes = np.abs(point.values)
+        rows = np.abs(self._partials * weights[self._row]) @ sizes[self._column]
+        slopes = np.abs(self._gradient) @ sizes[: self._n] + weights @ sizes[self._n :]
+        terms = self._scaling.objective * np.abs(self._terms).sum()
+        return float(terms + rows + slopes + mu * self._limited.sum())
 
     def _matrix_data(self, point: _Iterate) -> Floats:
         problem, scaling, n = self._problem, self._scaling, self._n
@@ -314,11 +371,11 @@ class BarrierProblem:
             shifts += [(shift, _SHIFT) for shift in _CONVEXIFYING_SHIFTS]
         return any(self._pivoted.factor(self._shifted(data, *s)) == self._n for s in shifts)
 
-    def _solve(self, data: Floats, right: Floats) -> Floats | None:
+    def _solve(self, data: Floats, right: Floats, convexify: bool) -> Floats | None:
         """None unless the matrix has the inertia of a minimum. It pivots once that is needed."""
         if not self._needs_pivots and (solved := self._solve_unpivoted(data, right)) is not None:
             return solved
-        if not self._factor_pivoted(data):
+        if not self._factor_pivoted(data, convexify):
             return None
         self._needs_pivots = True
         return self._pivoted.solve(right)
@@ -342,7 +399,7 @@ class BarrierProblem:
 
     def _barrier_objective(self, point: _Iterate, mu: float) -> tuple[float, float, float]:
         """The first fields of `Sensitivity`. The objective is corrected for violated rows."""
-        terms, n = self._problem.terms.values(self._point), self._n
+        terms, n = self._terms, self._n
         one_sided = self._limited & ~self._limited[::-1]
         barrier = (_DAMPING * point.distance * one_sided - np.log(point.distance)).sum()
         correction = point.y @ (self._rows - point.values[n:])

@@ -18,6 +18,8 @@ _FINAL = (Verdict.SOLVED, Verdict.OUT_OF_TIME)
 # Another start must win by this much, so that equal optima do not take turns.
 _MARGIN = 1e-6
 _FAR_OUT = 1e6
+# The error of a start from which a solver needs only a step or two.
+_START_TOL = 1e-8
 
 
 class BlockSolver(ABC):
@@ -55,6 +57,8 @@ class BlockSolver(ABC):
             # A cold start would first push the variables off their bounds, and undo that work.
             guess = guess._replace(warm=self._is_initialised(guess))
         best = attempt(guess)
+        if best.verdict is Verdict.FAILED and guess.barrier:
+            best = self._after_descent(best, guess, attempt)
         if best.verdict not in _FINAL and guess.warm:
             best = attempt(guess._replace(warm=False))
         if best.verdict not in _FINAL:
@@ -63,6 +67,15 @@ class BlockSolver(ABC):
         if links is not None and best.verdict is Verdict.SOLVED:
             best = self._with_sensitivity(best, guess, links, attempt)
         return best._replace(evaluations=attempt.evaluations, seconds=time.perf_counter() - began)
+
+    def _after_descent(self, failed: Outcome, guess: Guess, attempt: "_Attempts") -> Outcome:
+        """Ipopt's filter can cycle across a sharp bend. A merit function finds it a start there."""
+        start = guess if guess.warm else self.restart(failed, guess)
+        if not all(np.isfinite(part).all() for part in start[:3]):
+            return failed
+        found = self.barrier_problem.follow(start, _START_TOL, attempt.expired, convexify=True)
+        attempt.evaluations += found.evaluations
+        return attempt(self.restart(found, guess)) if found.verdict is Verdict.SOLVED else failed
 
     def _after_failure(
         self, failed: Outcome, guess: Guess, effort: Effort, attempt: "_Attempts"
@@ -149,11 +162,14 @@ class _Attempts:
 
     def __call__(self, guess: Guess, subproblem: Subproblem | None = None) -> Outcome:
         solver = self._solver if subproblem is None else self._solver.on(subproblem)
-        if self._deadline is not None and time.time() > self._deadline:
+        if self.expired():
             return out_of_time(solver.subproblem, guess)
         outcome = solver.attempt(guess, self._deadline)
         self.evaluations += outcome.evaluations
         return outcome
+
+    def expired(self) -> bool:
+        return self._deadline is not None and time.time() > self._deadline
 
 
 def out_of_time(subproblem: Subproblem, guess: Guess) -> Outcome:

@@ -129,3 +129,32 @@ def test_a_warm_start_on_or_beyond_a_limit_does_not_shift_it(start):
     warm = guess._replace(row_multipliers=-np.ones(1), warm=True, barrier=0.1)
     outcome = EmbeddedSolver(subproblem, {"tol": 1e-10}, tracking=True).attempt(warm, None)
     assert outcome.x == pytest.approx([0.1], rel=1e-4)
+
+
+def sharp_bend(width=1e-3):
+    """The nearest point to (0, -1) on y = sqrt(x^2 + width^2) is (0, width), from (1, 1)."""
+    model = pyo.ConcreteModel()
+    model.x, model.y = pyo.Var(initialize=1), pyo.Var(initialize=1)
+    model.bend = pyo.Constraint(expr=model.y == pyo.sqrt(model.x**2 + width**2))
+    model.f = pyo.Objective(expr=model.x**2 + (model.y + 1) ** 2)
+    subproblem, guess = whole(model)
+    return subproblem, guess._replace(warm=True, barrier=1e-3)
+
+
+def test_newton_steps_do_not_cycle_across_a_sharp_bend():
+    subproblem, guess = sharp_bend()
+    outcome = EmbeddedSolver(subproblem, {}).barrier_problem.follow(guess, 1e-10, lambda: False)
+    assert outcome.verdict is Verdict.SOLVED
+    assert outcome.x == pytest.approx([0, 1e-3], abs=1e-8)
+
+
+@pytest.mark.parametrize("external", [False, True])
+def test_a_solver_that_does_not_get_round_a_sharp_bend_is_given_a_start_on_it(external):
+    subproblem, guess = sharp_bend()
+    backend = block_backend(
+        subproblem.problem, pounce() if external else None, {"max_iter": 4}, 1e-6
+    )
+    assert backend(subproblem).attempt(guess, None).verdict is Verdict.FAILED
+    outcome = backend(subproblem).solve(guess, [], None, Effort.BRIEF)
+    assert outcome.verdict is Verdict.SOLVED
+    assert outcome.x == pytest.approx([0, 1e-3], abs=1e-7)
