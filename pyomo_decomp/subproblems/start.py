@@ -9,14 +9,14 @@ from pyomo_decomp.algebra.arrays import Floats
 from pyomo_decomp.algebra.problem import Problem
 from pyomo_decomp.algebra.scaling import Scaling
 from pyomo_decomp.algebra.shapes import LINEAR
-from pyomo_decomp.subproblems.barrier_schedule import rounded
+from pyomo_decomp.subproblems.barrier_schedule import WARM_BARRIER, rounded
 
 # An initialisation solves its equations at least this well, once they are scaled.
 _SOLVED = 1e-4
 # A few may have changed since, or tie together parts that were initialised apart.
 _UNSOLVED_SHARE = 0.1
 # The range of the first barrier parameter from such a start. The upper end is Ipopt's default.
-_BARRIERS = 1e-3, 0.1
+_BARRIERS = WARM_BARRIER, 0.1
 
 
 class StartQuality(NamedTuple):

@@ -138,3 +138,17 @@ def test_a_solver_that_takes_no_barrier_parameter(duals, method):
 
     result = decomp.solve(geometric7.build(), method=method, solver=Plain(), workers=1)
     assert (result.status, result.objective) == ("converged", pytest.approx(geometric7.OPTIMUM))
+
+
+@pytest.mark.parametrize("method", ["alc", "dual-admm"])
+def test_the_first_barrier_leaves_a_trace_species_a_trace(method):
+    """A flow that a mole fraction of 1e-5 determines, in a block that has only a copy of that."""
+    m = pyo.ConcreteModel()
+    m.fraction, m.flow = pyo.Var(bounds=(0, 1), initialize=1e-5), pyo.Var(initialize=1)
+    m.equilibrium = pyo.Constraint(expr=1e5 * m.fraction / (1 + m.fraction**2) == 1)
+    m.balance = pyo.Constraint(expr=m.flow * m.fraction == 1e-5)
+    blocks = {"phase": ["equilibrium"], "split": ["balance", "flow"]}
+    result = decomp.solve(m, method=method, blocks=blocks)
+    assert (result.status, m.flow.value) == ("converged", pytest.approx(1, rel=1e-4))
+    # After the first round, the fraction is less than ten times its value.
+    assert result.history[0].violation < 10 - 1
