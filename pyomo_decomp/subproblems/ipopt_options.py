@@ -16,6 +16,9 @@ WARM_START = {
 _LEAST_TARGET = 1e-10
 # A coordinator that sets the barrier parameter has better answers to a slow block than waiting.
 _MAX_ITERATIONS = 300
+# Ipopt lets the violation grow to 1e4 times the first one, or to 1e4. From a warm start it then
+# wanders far outside the rows, and comes back in another basin.
+_NO_MORE_VIOLATION = {"theta_max_fact": 1.0}
 
 
 def at_barrier(options: Mapping[str, Any], barrier: float, warm: bool) -> dict[str, Any]:
@@ -28,7 +31,7 @@ def at_barrier(options: Mapping[str, Any], barrier: float, warm: bool) -> dict[s
     target = {"tol": tol, "mu_target": barrier, "mu_init": first}
     # Unscaled, that damping can exceed any fixed limit.
     limits = {"max_iter": _MAX_ITERATIONS, "dual_inf_tol": 1e20, "compl_inf_tol": 1e20}
-    return {**limits, **options, **target}
+    return {**limits, **(_NO_MORE_VIOLATION if warm else {}), **options, **target}
 
 
 def accepting_barrier(options: Mapping[str, Any]) -> dict[str, Any]:
