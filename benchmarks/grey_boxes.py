@@ -2,7 +2,7 @@
 
 Usage: python -m benchmarks.grey_boxes
 
-The target for the default method is a speed-up of 1.6.
+The target is a speed-up of 1.6.
 """
 
 import pyomo_decomp as decomp

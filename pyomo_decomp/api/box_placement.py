@@ -7,14 +7,14 @@ from operator import add
 from pyomo_decomp.algebra.boxes import Box, BoxUse, uses_here
 from pyomo_decomp.workers.pool import Pool
 
-# Worker processes take a second or two to start and import Pyomo. The dozen rounds of a Newton
-# solve repay that only if a call takes about this many seconds.
+# Worker processes take a second or two to start and import Pyomo. A solve of a dozen rounds
+# hides that only if a call takes about this many seconds.
 _WORTH_PROCESSES = 0.5
 # A box that keeps our processor busy for less than this share of a call is waiting for another.
 _WAITING = 0.5
 
 
-def place_boxes(boxes: Sequence[Box], pool: Pool, newton: bool) -> None:
+def place_boxes(boxes: Sequence[Box], pool: Pool) -> None:
     """Boxes run at the same time only if workers were asked for, since it may not be safe.
 
     The boxes have been called once, at the start, which shows what a call costs.
@@ -24,7 +24,7 @@ def place_boxes(boxes: Sequence[Box], pool: Pool, newton: bool) -> None:
         return
     seconds = sum(box.use.seconds for box in boxes)
     waiting = sum(box.busy_seconds for box in boxes) < _WAITING * seconds
-    if newton and waiting and seconds < _WORTH_PROCESSES * sum(box.use.calls for box in boxes):
+    if waiting and seconds < _WORTH_PROCESSES * sum(box.use.calls for box in boxes):
         pool.prefer_threads()
 
 

@@ -102,7 +102,7 @@ class _Solve:
             logger.info("The model has external functions, so it is solved in this thread")
             pool.stay_here()
         elif reading.grey_boxes:
-            place_boxes(reading.boxes, pool, runs_newton(options))
+            place_boxes(reading.boxes, pool)
         with timed(timing, "detect"):
             cache = cache_for(reading)
             plan = analyse(reading, options.blocks, cache, runs_newton(options))

@@ -1,5 +1,6 @@
 """Solves a subproblem with the Ipopt inside CasADi: built once, re-solved warm."""
 
+import threading
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -76,7 +77,8 @@ class _Compiled:
         self._options = dict(recipe.options)
         if np.diff(recipe.example.rows.pattern.indptr).max(initial=0) > _LONG_ROW:
             self._options = {"mumps_pivtol": _LONG_ROW_PIVOT, **self._options}
-        self.timer = _Timer()
+        # Blocks of equal structure share the timer and the buffers, so their threads take turns.
+        self.timer, self.lock = _Timer(), threading.RLock()
         self.cold = self._build(self._options, derivatives)
         self._variants = {(False, 0.0): self.cold}
         # CasADi's counts of evaluations run on from solve to solve.
@@ -95,7 +97,8 @@ class _Compiled:
 
     @cached_property
     def tracker(self) -> Tracker:
-        return Tracker(self.cold, self._options["tol"], lambda: self.timer.expired())
+        with SYMBOLIC:
+            return Tracker(self.cold, self._options["tol"], lambda: self.timer.expired())
 
     def by_ipopt(self, inputs: Arrays, warm: bool, barrier: float) -> tuple[str, Arrays, int]:
         """Ipopt's status, its outputs and its evaluations."""
@@ -195,7 +198,7 @@ class EmbeddedSolver(BlockSolver):
         problem, free = self.subproblem.problem, self.subproblem.n_free
         if self._compiled is None:
             self._compiled = _compile(_Recipe(problem.structure, free, self._options, problem))
-        self._compiled.timer.expired, scaling = expired, self.subproblem.free_scaling
+        compiled, scaling = self._compiled, self.subproblem.free_scaling
         row_unit, bound_unit = (s / scaling.objective for s in (scaling.rows, scaling.variables))
         inputs = {
             "x0": scaling.scale_variables(guess.point[:free]),
@@ -208,12 +211,12 @@ class EmbeddedSolver(BlockSolver):
             "lam_g0": guess.row_multipliers / row_unit,
         }
         status, outputs, tracked, evaluations = "Solve_Succeeded", None, 0, 0
-        if guess.warm and self._tracking and not guess.barrier:
-            outputs, tracked = self._compiled.tracker.follow(inputs)
-        if outputs is None:
-            status, outputs, evaluations = self._compiled.by_ipopt(
-                inputs, guess.warm, guess.barrier
-            )
+        with compiled.lock:
+            compiled.timer.expired = expired
+            if guess.warm and self._tracking and not guess.barrier:
+                outputs, tracked = compiled.tracker.follow(inputs)
+            if outputs is None:
+                status, outputs, evaluations = compiled.by_ipopt(inputs, guess.warm, guess.barrier)
         return Outcome(
             _VERDICTS.get(status, Verdict.FAILED),
             status.replace("_", " ").lower(),

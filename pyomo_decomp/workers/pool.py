@@ -85,7 +85,7 @@ class Pool:
             self._workers.pop().close()
 
     def prefer_threads(self) -> None:
-        """Let the workers that were asked for be threads. An executor is still used."""
+        """Let the workers that were asked for be threads, for every resident. Executors stay."""
         self._in_process = self._executor is None
         while self._workers:
             self._workers.pop().close()
@@ -136,7 +136,7 @@ class Pool:
 
         It must be safe to run beside others on threads. One that is kept `here` is never sent.
         """
-        here = stateful and (here or not self.remote)
+        here = self._in_process or (stateful and (here or not self.remote))
         self._entries.append(_Entry(resident, size, Journal(resident), stateful, here))
         if here:
             self._local.residents[len(self._entries) - 1] = resident

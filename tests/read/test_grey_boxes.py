@@ -37,13 +37,13 @@ def test_sellars_problem(method, hessians):
     assert method != "auto" or result.comparison.verdict == "same solution"
 
 
-@pytest.mark.parametrize(("method", "hessians"), [("auto", True), ("auto", False), ("alc", True)])
+@pytest.mark.parametrize("hessians", [True, False])
+@pytest.mark.parametrize("method", ["auto", "alc", "dual-admm"])
 def test_portal_frame(method, hessians):
     """The next local optimum, with one beam's flanges swapped, is 0.9 % above the best."""
-    allowed = 1e-5 if method == "auto" else 0.01
     model, blocks = portal_frame_box.build(hessians), portal_frame_box.blocks()
     result = decomp.solve(model, method=method, blocks=blocks)
-    assert (result.status, result.objective) == ("converged", pytest.approx(0.129665, rel=allowed))
+    assert (result.status, result.objective) == ("converged", pytest.approx(0.129665, rel=1e-5))
 
 
 @pytest.mark.parametrize("build", [sellar.build, portal_frame_box.build])
@@ -248,7 +248,8 @@ def test_a_right_jacobian_is_not_blamed():
     assert "'impossible'" in result.message and "Jacobian" not in result.message
 
 
-def test_boxes_that_wait_run_at_the_same_time_only_if_workers_are_asked_for(monkeypatch):
+@pytest.mark.parametrize("method", ["auto", "alc"])
+def test_boxes_that_wait_run_at_the_same_time_only_if_workers_are_asked_for(method, monkeypatch):
     threads, set_inputs = set(), sellar.First.set_input_values
 
     def noting(self, values):
@@ -257,9 +258,9 @@ def test_boxes_that_wait_run_at_the_same_time_only_if_workers_are_asked_for(monk
 
     for discipline in (sellar.First, sellar.Second):
         monkeypatch.setattr(discipline, "set_input_values", noting)
-    alone = decomp.solve(sellar.build(delay=0.005))
+    alone = decomp.solve(sellar.build(delay=0.005), method=method)
     assert threads == {threading.get_ident()}
-    together = decomp.solve(sellar.build(delay=0.005), workers=2)
+    together = decomp.solve(sellar.build(delay=0.005), method=method, workers=2)
     assert len(threads) > 1
     assert (together.objective, together.rounds) == (alone.objective, alone.rounds)
 
