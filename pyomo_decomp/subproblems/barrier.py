@@ -358,7 +358,7 @@ class BarrierProblem:
         entries = curvature, self._partials, stiffness, -self._softness(point)
         return self._assemble.data(np.concatenate(entries))
 
-    def _shifted(self, data: Floats, variables: Floats | float, rows: float) -> Floats:
+    def _shifted(self, data: Floats, variables: Floats | float, rows: Floats | float) -> Floats:
         shifted = data.copy()
         shifted[self._diagonal[: self._n]] += variables
         shifted[self._diagonal[self._n :]] -= rows
@@ -366,7 +366,10 @@ class BarrierProblem:
 
     def _factor_pivoted(self, data: Floats, convexify: bool = False) -> bool:
         """True at the inertia of a minimum."""
-        shifts = [(shift, shift) for shift in _PIVOTED_SHIFTS]
+        shifts: list[tuple[float, Floats | float]] = [(shift, shift) for shift in _PIVOTED_SHIFTS]
+        if not (equalities := self._fixed[self._n :]).all():
+            # An inequality has its own softness, and any more lets a long chain of them bend.
+            shifts.insert(0, (_PIVOTED_SHIFTS[0], _PIVOTED_SHIFTS[0] * equalities))
         if convexify:
             shifts += [(shift, _SHIFT) for shift in _CONVEXIFYING_SHIFTS]
         return any(self._pivoted.factor(self._shifted(data, *s)) == self._n for s in shifts)

@@ -158,3 +158,21 @@ def test_a_solver_that_does_not_get_round_a_sharp_bend_is_given_a_start_on_it(ex
     outcome = backend(subproblem).solve(guess, [], None, Effort.BRIEF)
     assert outcome.verdict is Verdict.SOLVED
     assert outcome.x == pytest.approx([0, 1e-3], abs=1e-7)
+
+
+def test_a_long_chain_of_active_inequalities_does_not_bend_in_the_sensitivity():
+    """The convex fit to concave data is the line of least squares, whose leverages are known."""
+    n, model = 8000, pyo.ConcreteModel()
+    x = model.x = pyo.Var(range(n), initialize=0)
+    model.convex = pyo.Constraint(
+        range(1, n - 1), rule=lambda _, i: x[i - 1] - 2 * x[i] + x[i + 1] >= 0
+    )
+    model.f = pyo.Objective(expr=sum((x[i] + (i / n) ** 2) ** 2 / 2 for i in x))
+    subproblem, guess = whole(model)
+    solver, first = (
+        block_backend(subproblem.problem, None, None, 1e-6)(subproblem),
+        np.zeros(1, int),
+    )
+    outcome = solver.solve(guess._replace(barrier=1e-7), [], None, links=(first, first))
+    leverage = (4 * n - 2) / (n * (n + 1))
+    assert outcome.sensitivity.inverse_hessian.item() == pytest.approx(leverage, rel=0.02)
