@@ -5,6 +5,7 @@ Blocks are solved in turn at a falling barrier parameter. Before each sweep, the
 the Newton step on the interface, and the step stands if the sweep ends at a lower merit.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from pyomo_decomp.subproblems.barrier_schedule import (
     barrier_share,
     is_near,
     lowered,
+    rounded,
 )
 from pyomo_decomp.subproblems.start import StartQuality
 from pyomo_decomp.subproblems.subproblem import Effort, Guess
@@ -43,6 +45,8 @@ _FIRST_BARRIER = 0.1
 _FIRST_PENALTY = 30.0
 # The penalty grows by this factor where an outer step leaves this much of the violation.
 _GROWTH, _SLOW = 10.0, 0.25
+# It may shrink where one would leave less than this, if the inner loop took more sweeps than this.
+_NEEDLESSLY_FAST, _FEW_SWEEPS = 1e-2, 3
 # An inner loop ends once it has this little to gain beside the outer step, or after so many sweeps.
 _INNER_SHARE, _MAX_INNER_SWEEPS = 0.1, 15
 # One that runs out of sweeps below this scaled violation is in too narrow a valley.
@@ -53,6 +57,12 @@ _BLOW_UP = 100.0
 _DAMPINGS = 0.0, *(10.0**power for power in range(-14, 13))
 # A step this many times longer than the trust radius is damped more, and not only cut back.
 _EXCESS = 10.0
+# A damped step may be lengthened by the ratio of one damping to the last.
+_MAX_EXTENSION = 10.0
+# Newton's method needs steps in proportion to the gain over the barrier parameter. Where a gain
+# outlasts some sweeps, the parameter is raised to this part of it for each bound and inequality,
+# but not so far that the barrier costs more than a part of the objective.
+_SWEEPS_BEFORE_RAISING, _BARRIER_PER_GAIN, _MAX_BARRIER_SHARE = 2, 1e-2, 0.1
 
 
 @dataclass
@@ -70,13 +80,18 @@ class Extrapolated(Relaxed):
 
 
 class _Plan(NamedTuple):
-    """A step in the free columns, how long it is, and what it would gain, whole and as cut."""
+    """A step in the free columns, how long it is, and what it would gain, whole and as cut.
+
+    `solve` solves the scaled Newton system that it came from, for any right-hand side.
+    """
 
     step: Floats
+    multiplier_step: Floats
     length: float
     decrement: float
     gain: float
     is_newtons: bool
+    solve: Callable[[Floats], Floats]
 
 
 class SecondOrderRun(Run):
@@ -87,6 +102,7 @@ class SecondOrderRun(Run):
     def __init__(self, relaxation: RelaxationRun, search: Search, r_max: float) -> None:
         self._relaxation, self._search, self._r_max = relaxation, search, r_max
         self._setting = setting = relaxation.setting
+        self._negligible_violation = setting.tol / 100
         self.formulation = formulation = relaxation.formulation
         self.state = relaxation.state = Extrapolated(**vars(relaxation.state))
         start = StartQuality.of(setting.problem, setting.scaling, setting.start)
@@ -100,7 +116,7 @@ class SecondOrderRun(Run):
 
         whole, self._columns, self._rows = formulation.extract(np.arange(formulation.n_blocks))
         self._merit, self._free = BarrierProblem(whole), self._columns[: whole.n_free]
-        self._scale = whole.free_scaling.variables
+        self._scaling, self._scale = whole.scaling, whole.free_scaling.variables
         self._own = self._free < setting.problem.n_variables
         owner, pattern = setting.partition.owner, relaxation.problem.rows.pattern
         row_block = owner[pattern.indices[pattern.indptr[self._rows]]]
@@ -115,6 +131,8 @@ class SecondOrderRun(Run):
         self._adopt_released_state()
         sweeper = Sweeper(self.formulation, resources, stages, self._search, Effort.UTMOST)
         while True:
+            if resources.external and state.point.solves.max() == 1:
+                self._notice_ignored_barrier()
             yield self._round(sweeper)
             if state.r >= self._r_max and state.futile_steps > _MAX_INNER_SWEEPS:
                 raise Stop(Status.infeasible, "The violation does not fall, at any penalty.")
@@ -127,18 +145,23 @@ class SecondOrderRun(Run):
             state.point.values[:n] = x
         state.multipliers = state.multipliers * self._relaxation.weight
 
+    def _notice_ignored_barrier(self) -> None:
+        """An external solver may take no barrier parameter. The embedded one always does."""
+        if not self._system().is_centred:
+            self.state.barrier = LEAST_BARRIER
+
     def _round(self, sweeper: Sweeper) -> Iterate:
         state = self.state
-        if state.point.solves.max() == 1 and not self._system().is_centred:
-            # The block solver takes no barrier parameter.
-            state.barrier = LEAST_BARRIER
         system, plan = self._planned()
         if system and self._inner_loop_done(system, plan):
             self._outer_step(system, plan)
             system, plan = self._planned()
+        elif system and plan and (raised := self._raised_barrier(system, plan)) > state.barrier:
+            state.barrier = raised
+            system, plan = self._planned()
         before, r = _copied(state.point), state.r
         if plan:
-            self._extrapolate(plan.step)
+            self._extrapolate(plan)
         try:
             self._sweep(sweeper, Effort.BRIEF if plan else None)
         except Stop as failure:
@@ -214,14 +237,7 @@ class SecondOrderRun(Run):
         for position in range(max(state.damping - 4, 0), len(_DAMPINGS)):
             state.damping = position
             if solve := self.interface.factor(system.matrix, _DAMPINGS[position] * unit):
-                solved = solve(system.right)
-                step = solved[: len(sizes)] / self._scale
-                length, decrement = largest(step / sizes), system.decrement(solved) / scale
-                cut = min(1.0, state.radius / length) if length else 1.0
-                # The damping's own share of the decrement tells whether it shortened the step.
-                damped = _DAMPINGS[position] * unit @ solved[: len(sizes)] ** 2 > scale * decrement
-                gain, whole = cut * (2 - cut) * decrement, cut == 1 and not damped
-                plan = _Plan(cut * step, cut * length, decrement, gain, whole)
+                plan, length = self._along(system, solve, _DAMPINGS[position] * unit)
                 if length <= _EXCESS * state.radius:
                     break
         if plan and not (np.isfinite(plan.step).all() and state.radius > 1e-10):
@@ -229,12 +245,33 @@ class SecondOrderRun(Run):
             state.radius, state.last_loss, plan = 1e-3, 0.0, None
         return system, plan
 
-    def _extrapolate(self, step: Floats) -> None:
+    def _along(
+        self, system: NewtonSystem, solve: Callable[[Floats], Floats], damping: Floats
+    ) -> tuple[_Plan, float]:
+        """The undamped model's minimum along the damped step, and that step's own length."""
+        scale, n = self._scaling.objective, len(self._free)
+        solved = solve(system.right)
+        step = solved[:n] / self._scale
+        length, decrement = largest(step / self._sizes()), system.decrement(solved) / scale
+        # At t times the step, the model gains 2 t decrement - t**2 curvature.
+        curvature = decrement - float(damping @ solved[:n] ** 2) / (2 * scale)
+        best = decrement / curvature if curvature > 0 else np.inf
+        # With nothing to gain, a longer step would only wander among equal solutions.
+        longest = 1.0 if self._is_centred(system, decrement) else _MAX_EXTENSION
+        t = min(best, self.state.radius / length, longest) if length else 1.0
+        gain = t * (2 * decrement - t * curvature)
+        is_newtons = length <= self.state.radius and 2 * curvature >= decrement
+        multiplier_step = min(t, 1.0) * self._scaling.unscale_multipliers(solved[n:])
+        plan = _Plan(t * step, multiplier_step, t * length, decrement, gain, is_newtons, solve)
+        return plan, length
+
+    def _extrapolate(self, plan: _Plan) -> None:
         """Each variable stops just short of a bound that its step would cross."""
         values, problem = self.state.point.values, self.formulation.problem
         x = values[self._free]
         room = 0.99 * (problem.lower[self._free] - x), 0.99 * (problem.upper[self._free] - x)
-        values[self._free] = x + step.clip(*room)
+        values[self._free] = x + plan.step.clip(*room)
+        self.state.point.row_multipliers[self._rows] += plan.multiplier_step
 
     def _accepts(self, before: NewtonSystem, plan: _Plan) -> bool:
         state, after = self.state, self._system()
@@ -289,21 +326,53 @@ class SecondOrderRun(Run):
         gain = self._setting.scaling.scale_objective(gain - system.rounding)
         return is_near(gain, self.state.barrier, system.n_limits) or self._share(system) >= 1
 
+    def _raised_barrier(self, system: NewtonSystem, plan: _Plan) -> float:
+        """Far from the central path, bounds join and leave the active set a few in each sweep."""
+        state = self.state
+        # Blocks that have failed, or a solver that takes no barrier parameter, could not follow.
+        smoothed = system.n_limits and state.barrier > LEAST_BARRIER and not state.stiffenings
+        if not smoothed or state.sweeps < _SWEEPS_BEFORE_RAISING or state.last_loss:
+            return state.barrier
+        gain = self._scaling.scale_objective(plan.decrement) / system.n_limits
+        affordable = state.barrier * _MAX_BARRIER_SHARE / self._share(system)
+        wanted = max(min(_BARRIER_PER_GAIN * gain, affordable), state.barrier)
+        return rounded(10 ** np.floor(np.log10(wanted)))
+
+    def _is_too_stiff(self, plan: _Plan | None, residual: Floats, violation: float) -> bool:
+        """Whether the penalty does harm, and the quadratic model says that a weaker one will do.
+
+        It holds the blocks back, and it magnifies the residuals' rounding in the multipliers.
+        """
+        harmful = self.state.sweeps > _FEW_SWEEPS or violation < self._negligible_violation
+        if not (harmful and plan and plan.is_newtons):
+            return False
+        relaxation, columns = self._relaxation, np.flatnonzero(~self._own)
+        right, scale = np.zeros(len(self._free) + len(self._rows)), self._scale[columns]
+        multiplier_change = 2 * relaxation.row_penalties() * residual
+        right[columns] = -self._scaling.objective * multiplier_change / scale
+        expected = residual + plan.solve(right)[columns] / scale
+        return self._scaled(expected) < _NEEDLESSLY_FAST * violation
+
+    def _scaled(self, residual: Floats) -> float:
+        return largest(residual / self._relaxation.row_size[self._relaxation.relaxed])
+
     def _outer_step(self, system: NewtonSystem, plan: _Plan | None) -> None:
         """Equations (22) and (23), then the penalty and the barrier parameter."""
         state, relaxation = self.state, self._relaxation
         residual, multipliers = self._residuals()
-        violation = largest(residual / relaxation.row_size[relaxation.relaxed])
+        violation = self._scaled(residual)
         gain = self._outer_gain() + (plan.decrement if plan else 0.0)
         minimised = self._is_minimised(system, plan) and (not plan or plan.is_newtons)
-        slow = violation > max(_SLOW * state.violation, self._setting.tol / 100)
+        slow = violation > max(_SLOW * state.violation, self._negligible_violation)
         if self._is_exhausted() and not minimised and violation < _NARROW:
             # So far from a minimiser, the multipliers that the residuals imply mean nothing.
             state.r /= _GROWTH
         else:
             state.multipliers = state.multipliers.copy()
             state.multipliers[relaxation.relaxed] = multipliers
-            if slow and (minimised or self._is_exhausted()):
+            if self._is_too_stiff(plan, residual, violation):
+                state.r /= _GROWTH
+            elif slow and (minimised or self._is_exhausted()):
                 state.r = min(_GROWTH * state.r, self._r_max)
         state.futile_steps = state.futile_steps + 1 if slow else 0
         consistent = violation <= max(state.barrier**0.5, 1e-4 * self._setting.tol)
