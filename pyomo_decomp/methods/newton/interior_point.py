@@ -20,6 +20,8 @@ _BARRIER_TOLERANCE = 10.0
 _LINEAR_DECREASE = 0.2
 _SUPERLINEAR_DECREASE = 1.5
 _LARGE_MULTIPLIERS = 100.0
+# theta_mu after a barrier problem that one step solved. Newton's method keeps up with any below 2.
+_FAST_DECREASE = 1.8
 # Ipopt stops about here. Below it mu falls once a step at most, by a fixed factor, so that the
 # final check can end the solve before rounding does.
 _SMALL_MU = 1e-8
@@ -45,6 +47,7 @@ class Progress:
     idle_steps: int = 0
     acceptable_steps: int = 0
     soft_steps: int = 0
+    steps_at_mu: int = 0
 
 
 class InteriorPoint:
@@ -122,9 +125,11 @@ class InteriorPoint:
             return False
         mu = _LINEAR_DECREASE * self.mu
         if self.mu < 1:  # restoration may begin with one whose power overflows
-            mu = min(mu, self.mu**_SUPERLINEAR_DECREASE)
+            easy = self.progress.steps_at_mu == 1
+            mu = min(mu, self.mu ** (_FAST_DECREASE if easy else _SUPERLINEAR_DECREASE))
         self.mu = max(least, mu, _SMALL_MU_DECREASE * min(self.mu, _SMALL_MU))
         self.progress.idle_steps = self.progress.acceptable_steps = self.progress.soft_steps = 0
+        self.progress.steps_at_mu = 0
         self.line_search.reset()
         self.barrier.post(Barrier.set_mu, self.mu)
         self.measure()
@@ -147,6 +152,7 @@ class InteriorPoint:
             self.errors, progress.soft_steps = errors, 0
         elif not self._soft_step(direction if tiny else self.line_search.searched):
             return False
+        progress.steps_at_mu += 1
         stuck = before / 2 < self.error
         self.gaining = not (stuck or tiny)
         progress.idle_steps = progress.idle_steps + 1 if tiny else 0

@@ -88,3 +88,14 @@ def test_a_store_in_joules_with_no_start_is_not_called_infeasible():
     # Buy at full power in each cheap hour, and sell the 81 % that is left in the next.
     assert result.converged
     assert result.objective == pytest.approx(12 * power * (4e-5 - 0.81 * 7e-5), rel=1e-6)
+
+
+def test_mu_falls_faster_once_a_single_step_solves_each_barrier_problem():
+    """The central path of this problem is straight, so that one step always does."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(1, None), initialize=1.1)
+    m.f = pyo.Objective(expr=m.x)
+    result = decomp.solve(m)
+    mu = [line.penalty for line in result.history]
+    assert mu[1:3] == pytest.approx([mu[0] ** 1.8, mu[1] ** 1.8])
+    assert (result.status, m.x.value) == ("converged", pytest.approx(1.0))
