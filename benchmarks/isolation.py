@@ -66,7 +66,10 @@ def _resident(process):
     total = 0
     for member in _family(process):
         with contextlib.suppress(psutil.NoSuchProcess):
-            total += member.memory_info().rss
+            if member != process and member.cmdline() == process.cmdline():
+                total += member.memory_full_info().uss  # a fork shares its other pages
+            else:
+                total += member.memory_info().rss
     return total
 
 

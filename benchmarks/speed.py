@@ -7,6 +7,7 @@ The exit status is 1 if a solve fails, or if two solves of a model reach differe
 """
 
 import argparse
+import logging
 import math
 import sys
 from functools import partial
@@ -97,33 +98,47 @@ class Trial:
         self.name, self.title, self.model = name, title.format(int(size)), build(int(size))
         self.arguments, self.faults = arguments, []
 
-    def fastest(self, function, seconds=math.inf):
-        outcomes = []
-        for _ in range(self.arguments.repeats):
-            outcome = isolated(partial(function, self.model), min(seconds, self.arguments.limit))
+    def _once(self, function, seconds=math.inf, sampled=False):
+        limit = min(seconds, self.arguments.limit)
+        return isolated(partial(function, self.model), limit, sampled)
+
+    def fastest(self, functions, seconds=math.inf):
+        """The best outcome of each. They take turns, since the machine's speed drifts."""
+        best = [self._once(function, seconds) for function in functions]
+        for _ in range(self.arguments.repeats - 1):
+            for i, function in enumerate(functions):
+                if not best[i].failure:
+                    again = self._once(function, seconds)
+                    if again.failure or again.value.seconds < best[i].value.seconds:
+                        best[i] = again
+        return best
+
+    def ours(self, *options):
+        outcomes = self.fastest([partial(our_run, **each) for each in options])
+        for each, outcome in zip(options, outcomes, strict=True):
             if outcome.failure:
-                return outcome
-            outcomes.append(outcome)
-        return min(outcomes, key=lambda outcome: outcome.value.seconds)
+                self.faults.append(f"{self.name} with {each}: {outcome.failure}")
+        return outcomes
 
-    def ours(self, **options):
-        outcome = self.fastest(partial(our_run, **options))
-        if outcome.failure:
-            self.faults.append(f"{self.name} with {options}: {outcome.failure}")
-        return outcome
-
-    def required(self, **options):
-        """Our run, for a row that means nothing without it."""
-        outcome = self.ours(**options)
-        if outcome.failure:
+    def required(self, *options):
+        """Our runs, for a row that means nothing without them."""
+        outcomes = self.ours(*options)
+        if any(outcome.failure for outcome in outcomes):
             raise RuntimeError(self.faults[-1])
+        return [outcome.value for outcome in outcomes]
+
+    def memory(self):
+        """From a solve of its own, since sampling takes a core from it."""
+        outcome = self._once(our_run, sampled=True)
+        if outcome.failure:
+            raise RuntimeError(outcome.failure)
         return outcome
 
     def all_in_one(self):
         """The faster solver's name and outcome. The second stops once it has lost."""
-        ipopt = self.fastest(partial(ipopt_alone, tol=TOL))
+        (ipopt,) = self.fastest([partial(ipopt_alone, tol=TOL)])
         to_beat = math.inf if ipopt.failure else ipopt.value.seconds
-        pounce = self.fastest(partial(with_pounce, tol=TOL), to_beat)
+        (pounce,) = self.fastest([partial(with_pounce, tol=TOL)], to_beat)
         if not pounce.failure and pounce.value.seconds < to_beat:
             return "pounce", pounce
         if ipopt.failure:
@@ -154,7 +169,8 @@ def _time_cell(outcome):
 
 def baseline(trial, _):
     chosen = trial.arguments.solves or AFFORDABLE.get(trial.name, SOLVES)
-    outcomes = {name: trial.ours(**OUR_SOLVES[name]) for name in OUR_SOLVES if name in chosen}
+    ours = {name: options for name, options in OUR_SOLVES.items() if name in chosen}
+    outcomes = dict(zip(ours, trial.ours(*ours.values()), strict=True))
     solver = None
     if "all-in-one" in chosen:
         solver, outcomes["all-in-one"] = trial.all_in_one()
@@ -170,7 +186,7 @@ def baseline(trial, _):
         *(_time_cell(outcomes.get(name)) for name in SOLVES),
         solver,
         *speed_ups,
-        _megabytes(outcomes["default"].peak_bytes) if default else None,
+        _megabytes(trial.memory().peak_bytes) if default else None,
         trial.objective_spread(runs.values()),
     )
 
@@ -180,7 +196,7 @@ def workers(trial, _):
     options = {"method": "alc", "max_rounds": ALC_ROUNDS}
     if trial.name.startswith("estimation"):
         options = {"method": "newton"}
-    one, two = (trial.required(workers=count, **options).value for count in (1, 2))
+    one, two = trial.required({**options, "workers": 1}, {**options, "workers": 2})
     print_row(
         trial.title,
         one.method,
@@ -196,7 +212,7 @@ def workers(trial, _):
 
 def serial(trial, _):
     """A solve of two rounds is subtracted, as it holds the traffic that sets the blocks up."""
-    full, short = (trial.required(workers=2, **cut).value for cut in ({}, {"max_rounds": 2}))
+    full, short = trial.required({"workers": 2}, {"workers": 2, "max_rounds": 2})
     per_round = (full.bytes_moved - short.bytes_moved) / max(1, full.rounds - short.rounds)
     print_row(
         trial.title,
@@ -210,14 +226,14 @@ def serial(trial, _):
 
 
 def growth(trial, previous):
-    outcome = trial.required()
+    (run,), outcome = trial.required({}), trial.memory()
     added = outcome.peak_bytes - outcome.start_bytes
-    sizes = outcome.value.per_round, added / 1e6, outcome.peak_bytes / 1e6
+    sizes = run.per_round, added / 1e6, outcome.peak_bytes / 1e6
     cells = sizes
     if previous:
         pairs = zip(sizes, previous, strict=True)
         cells = [f"{figure(now)} ({now / before:.1f} times)" for now, before in pairs]
-    print_row(trial.title, outcome.value.rounds, *cells)
+    print_row(trial.title, run.rounds, *cells)
     return sizes
 
 
@@ -289,6 +305,7 @@ def main():
         parser.error(f"no section {unknown.pop()}; choose from {', '.join(sections)}")
 
     warm_imports()
+    logging.getLogger("pyomo_decomp.convergence").disabled = True  # some solves are cut short
     faults = []
     for section in (sections[name] for name in arguments.sections or sections):
         title, columns, models = SECTIONS[section]

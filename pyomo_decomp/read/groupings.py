@@ -152,11 +152,13 @@ class Groupings:
 
 def _parents(members: list[Any]) -> tuple[list[Any], Ints]:
     """The components of `members`, in order of appearance, and the position of each member's."""
-    parents = [member.parent_component() for member in members]
-    identities = np.fromiter(map(id, parents), np.int64, len(parents))
+    # The members of one component share their weak reference to it.
+    references = map(id, map(attrgetter("_component"), members))
+    identities = np.fromiter(references, np.int64, len(members))
     _, first, position = np.unique(identities, return_index=True, return_inverse=True)
     order = np.argsort(first)
-    return [parents[i] for i in first[order].tolist()], np.argsort(order)[position]
+    parents = [members[i].parent_component() for i in first[order].tolist()]
+    return parents, np.argsort(order)[position]
 
 
 def _tree(model: Any, homes: list[Any]) -> tuple[list[Any], list[list[int]], Ints]:

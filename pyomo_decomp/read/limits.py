@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.errors import PyomoException
+from pyomo.core.base import Reals
 from pyomo.core.expr import EqualityExpression, InequalityExpression
 
 from pyomo_decomp.algebra.arrays import Floats
@@ -159,13 +160,18 @@ def fixed_outside_bounds(constants: list[Any]) -> list[Any]:
         if (kind := kind_of(node)) > VARIABLE:
             pending += (part for part in node.args if id(part) not in seen)
             seen.update(map(id, node.args))
-        elif kind == VARIABLE and node.fixed:
+        elif kind == VARIABLE and node.fixed and not _is_unbounded(node):
             # The bounds of a fixed variable are not needed, so they may lack a value.
             with suppress(ArithmeticError, TypeError, ValueError):
                 lower, upper = node.bounds
                 if _exceeds(lower, node.value) or _exceeds(node.value, upper):
                     outside.append(node)
     return outside
+
+
+def _is_unbounded(variable: Any) -> bool:
+    """Most fixed variables are, and asking for their `bounds` takes twenty times as long."""
+    return variable._lb is None and variable._ub is None and variable._domain is Reals
 
 
 def warn_if_fixed_outside_bounds(constants: list[Any]) -> None:

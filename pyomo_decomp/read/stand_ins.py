@@ -41,6 +41,10 @@ class StandIn:
     def parent_component(self) -> "StandIn":
         return self
 
+    @property
+    def _component(self) -> "StandIn":
+        return self
+
     def parent_block(self) -> Any:
         return self.source.parent_block() if self.body is None else self.source
 
