@@ -35,12 +35,15 @@ def test_rows_that_are_nearly_dependent():
     assert values(m) == pytest.approx(np.polyval(np.polyfit(t, t**0.5, 1), t), abs=1e-4)
 
 
-def test_an_objective_that_dwarfs_the_first_barrier_parameter():
-    """The least norm with two given moments is the positive part of a mix of their weights."""
-    n = 600
+@pytest.mark.parametrize("n", [600, 2000])
+def test_a_solution_that_dwarfs_its_start(n):
+    """The least norm with two given moments is the positive part of a mix of their weights.
+
+    At that size the first barrier parameter is negligible, and the rows' rounding is not.
+    """
     t = np.linspace(0, 1, n)
     weights = np.array([t**2, t**4]) / n
-    expected = (1e6 * (t**2 - 1.5 * t**4)).clip(min=0)
+    expected = (1e7 * (t**2 - 6 * t**4)).clip(min=0)
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(n), bounds=(0, None), initialize=1)
     m.moment = pyo.Constraint(
@@ -48,7 +51,7 @@ def test_an_objective_that_dwarfs_the_first_barrier_parameter():
         rule=lambda m, k: sum(weights[k, i] * m.x[i] for i in m.x) == weights[k] @ expected,
     )
     m.f = pyo.Objective(expr=sum(x**2 for x in m.x.values()))
-    assert solve(m, n, max_rounds=40).objective == pytest.approx(expected @ expected, rel=1e-5)
+    assert solve(m, n, max_rounds=20).objective == pytest.approx(expected @ expected, rel=1e-5)
 
 
 def test_many_more_spanning_rows_than_variables():

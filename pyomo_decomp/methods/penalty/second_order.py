@@ -47,6 +47,8 @@ _FIRST_PENALTY = 30.0
 _GROWTH, _SLOW = 10.0, 0.25
 # It may shrink where one would leave less than this, if the inner loop took more sweeps than this.
 _NEEDLESSLY_FAST, _FEW_SWEEPS = 1e-2, 3
+# The error of a row's value, as a part of its terms.
+_ROUNDING = 1e-13
 # An inner loop ends once it has this little to gain beside the outer step, or after so many sweeps.
 _INNER_SHARE, _MAX_INNER_SWEEPS = 0.1, 15
 # One that runs out of sweeps below this scaled violation is in too narrow a valley.
@@ -102,7 +104,6 @@ class SecondOrderRun(Run):
     def __init__(self, relaxation: RelaxationRun, search: Search, r_max: float) -> None:
         self._relaxation, self._search, self._r_max = relaxation, search, r_max
         self._setting = setting = relaxation.setting
-        self._negligible_violation = setting.tol / 100
         self.formulation = formulation = relaxation.formulation
         self.state = relaxation.state = Extrapolated(**vars(relaxation.state))
         start = StartQuality.of(setting.problem, setting.scaling, setting.start)
@@ -253,8 +254,9 @@ class SecondOrderRun(Run):
         solved = solve(system.right)
         step = solved[:n] / self._scale
         length, decrement = largest(step / self._sizes()), system.decrement(solved) / scale
-        # At t times the step, the model gains 2 t decrement - t**2 curvature.
-        curvature = decrement - float(damping @ solved[:n] ** 2) / (2 * scale)
+        # At t times the step, the model gains 2 t decrement - t**2 curvature. Negative curvature is
+        # not counted on, since a step that mends violated rows can feign it.
+        curvature = max(decrement - float(damping @ solved[:n] ** 2) / (2 * scale), 0.0)
         best = decrement / curvature if curvature > 0 else np.inf
         # With nothing to gain, a longer step would only wander among equal solutions.
         longest = 1.0 if self._is_centred(system, decrement) else _MAX_EXTENSION
@@ -338,20 +340,23 @@ class SecondOrderRun(Run):
         wanted = max(min(_BARRIER_PER_GAIN * gain, affordable), state.barrier)
         return rounded(10 ** np.floor(np.log10(wanted)))
 
-    def _is_too_stiff(self, plan: _Plan | None, residual: Floats, violation: float) -> bool:
-        """Whether the penalty does harm, and the quadratic model says that a weaker one will do.
+    def _is_negligible(self, residual: Floats) -> bool:
+        """Beside the tolerance, or beside rows whose variables have outgrown their first sizes."""
+        relaxation, x = self._relaxation, self._solution()[0]
+        terms = abs(relaxation.problem.rows.jacobian(x)) @ np.abs(x)
+        beyond_rounding = (np.abs(residual) - _ROUNDING * terms[relaxation.relaxed]).clip(min=0)
+        return self._scaled(beyond_rounding) <= self._setting.tol / 100
 
-        It holds the blocks back, and it magnifies the residuals' rounding in the multipliers.
-        """
-        harmful = self.state.sweeps > _FEW_SWEEPS or violation < self._negligible_violation
-        if not (harmful and plan and plan.is_newtons):
+    def _has_penalty_to_spare(self, plan: _Plan | None, residual: Floats) -> bool:
+        """By what the quadratic model expects of the residuals under the next multipliers."""
+        if not (plan and plan.is_newtons):
             return False
         relaxation, columns = self._relaxation, np.flatnonzero(~self._own)
         right, scale = np.zeros(len(self._free) + len(self._rows)), self._scale[columns]
         multiplier_change = 2 * relaxation.row_penalties() * residual
         right[columns] = -self._scaling.objective * multiplier_change / scale
         expected = residual + plan.solve(right)[columns] / scale
-        return self._scaled(expected) < _NEEDLESSLY_FAST * violation
+        return self._scaled(expected) < _NEEDLESSLY_FAST * self._scaled(residual)
 
     def _scaled(self, residual: Floats) -> float:
         return largest(residual / self._relaxation.row_size[self._relaxation.relaxed])
@@ -363,14 +368,17 @@ class SecondOrderRun(Run):
         violation = self._scaled(residual)
         gain = self._outer_gain() + (plan.decrement if plan else 0.0)
         minimised = self._is_minimised(system, plan) and (not plan or plan.is_newtons)
-        slow = violation > max(_SLOW * state.violation, self._negligible_violation)
+        negligible = self._is_negligible(residual)
+        slow = violation > _SLOW * state.violation and not negligible
         if self._is_exhausted() and not minimised and violation < _NARROW:
             # So far from a minimiser, the multipliers that the residuals imply mean nothing.
             state.r /= _GROWTH
         else:
             state.multipliers = state.multipliers.copy()
             state.multipliers[relaxation.relaxed] = multipliers
-            if self._is_too_stiff(plan, residual, violation):
+            # A strong penalty holds the blocks back, and magnifies rounding in the multipliers.
+            harmful = state.sweeps > _FEW_SWEEPS or negligible
+            if harmful and self._has_penalty_to_spare(plan, residual):
                 state.r /= _GROWTH
             elif slow and (minimised or self._is_exhausted()):
                 state.r = min(_GROWTH * state.r, self._r_max)
