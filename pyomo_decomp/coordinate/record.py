@@ -10,6 +10,8 @@ from pyomo_decomp.verify.kkt import Check
 
 # Progress is an error below this share of the last mark, or an objective better by this share.
 _ERROR_GAIN, _POLISHING_GAIN, _OBJECTIVE_GAIN = 0.95, 0.5, 1e-4
+# Long steps along curved rows stay off them by up to the first. There it takes the second gain.
+_NEARLY_FEASIBLE, _NEARLY_FEASIBLE_GAIN = 1e-2, 1e-2
 # Each stage of the check that a point passes puts its error below any of the stage before.
 _STAGE = 1e-30
 # Errors above this say little about which point is nearer to the optimum.
@@ -55,27 +57,31 @@ class Record:
     last_progress: int = 0
     mark_error: float = np.inf
     mark_objective: float = np.inf
+    mark_nearly_feasible: float = np.inf
     history: list[Round] = field(default_factory=list)
 
     def note_progress(self, latest: Check, tol: float) -> None:
-        """Progress is a clearly smaller error, or a clearly better feasible objective."""
+        """Progress is a clearly smaller error, or a clearly better objective near feasibility."""
         passed, error = latest.error <= tol, latest.error
         if passed:  # now only the stricter error counts, and it must fall faster
             error = latest.strict_error * _STAGE**2
         elif latest.optimality is not None:
             error = min(error, 1 / tol) * _STAGE
         smaller = error < self.mark_error * (_POLISHING_GAIN if passed else _ERROR_GAIN)
-        better = (
-            not passed
-            and latest.feasibility <= tol
-            and latest.objective + _OBJECTIVE_GAIN * abs(latest.objective) < self.mark_objective
-        )
         if smaller:
             self.mark_error = error
-        if better:
-            self.mark_objective = latest.objective
-        if smaller or better:
+        if (not passed and self._note_objective(latest, tol)) or smaller:
             self.last_progress = len(self.history)
+
+    def _note_objective(self, latest: Check, tol: float) -> bool:
+        objective, better = latest.objective, False
+        if latest.feasibility <= tol and _beats(objective, self.mark_objective, _OBJECTIVE_GAIN):
+            self.mark_objective, better = objective, True
+        if latest.feasibility <= _NEARLY_FEASIBLE and _beats(
+            objective, self.mark_nearly_feasible, _NEARLY_FEASIBLE_GAIN
+        ):
+            self.mark_nearly_feasible, better = objective, True
+        return better
 
     @property
     def idle_rounds(self) -> int:
@@ -83,7 +89,11 @@ class Record:
 
     def begin_afresh(self) -> None:
         self.begun = self.last_progress = len(self.history)
-        self.mark_error = self.mark_objective = np.inf
+        self.mark_error = self.mark_objective = self.mark_nearly_feasible = np.inf
+
+
+def _beats(objective: float, mark: float, gain: float) -> bool:
+    return objective + gain * abs(objective) < mark
 
 
 def rank(point: Check, tol: float, has_rows: bool) -> tuple[float, float]:

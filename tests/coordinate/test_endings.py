@@ -279,3 +279,15 @@ def test_an_interrupt_while_jacobians_are_checked_keeps_the_best_point(monkeypat
     result = decomp.solve(sellar.build(), max_rounds=3)
     assert (result.status, result.rounds) == ("interrupted", 3)
     assert result.objective == expected.objective
+
+
+@pytest.mark.parametrize(("offset", "cause"), [(1e-3, "No more points"), (1e-1, "No progress")])
+def test_a_falling_objective_just_off_the_rows_is_progress(offset, cause):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 1e9), initialize=1.0), pyo.Var(initialize=1.0)
+    m.c = pyo.Constraint(expr=m.y == 1)
+    m.f = pyo.Objective(expr=-m.x)
+    method = replaying([(1.02**k, 1 + offset) for k in range(30)])
+    type(method).patience = 10
+    result = decomp.solve(m, method=method)
+    assert (result.status, cause in result.message) == ("stalled", True), result.message
