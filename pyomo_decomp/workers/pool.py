@@ -18,7 +18,7 @@ from pyomo_decomp.workers import host
 from pyomo_decomp.workers.balance import CallTimes
 from pyomo_decomp.workers.broadcast import Broadcast
 from pyomo_decomp.workers.dask import DaskWorkers
-from pyomo_decomp.workers.fork import may_fork
+from pyomo_decomp.workers.fork import fork_seconds, may_fork
 from pyomo_decomp.workers.host import Call, Missing, Raised, Request
 from pyomo_decomp.workers.journal import Journal, Spool
 from pyomo_decomp.workers.lanes import EXECUTOR_ERRORS, Lanes, Processes, cores
@@ -31,7 +31,8 @@ logger = logging.getLogger("pyomo_decomp")
 _WORTH_STARTING = 2.0
 _WORTH_SENDING = 0.02
 # A fork costs some hundredths of a second, mostly for the pages that are written after it.
-_WORTH_FORKING = 0.05
+# In a process that holds gigabytes it costs more, so threads first work several times as long.
+_WORTH_FORKING, _FORKS_WAITED = 0.05, 5
 # Workers that keep losing their residents for this many exchanges in a row will not recover.
 _MAX_RESENDS = 20
 
@@ -98,7 +99,8 @@ class Pool:
     def note_set_up(self) -> None:
         """From now on forks may take over. What the residents have worked out so far stays here."""
         if self._may_fork:
-            self._local.fork_after(0.0 if self._wanted else _WORTH_FORKING)
+            wait = 0.0 if self._wanted else max(_WORTH_FORKING, _FORKS_WAITED * fork_seconds())
+            self._local.fork_after(wait)
 
     def in_every_process(self, function: Callable[[], Any]) -> list[Any]:
         """What `function` gives here, and in each other process that works for us."""

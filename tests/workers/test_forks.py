@@ -23,14 +23,15 @@ pytestmark = pytest.mark.usefixtures("with_forks")
 @pytest.mark.parametrize("workers", [None, 2])
 def test_a_fork_agrees_and_then_ends(workers, monkeypatch):
     monkeypatch.setattr(pool, "_WORTH_FORKING", 1e-9)
+    monkeypatch.setattr(pool, "fork_seconds", lambda: 0.0)
     counts = []
     answer, result = run("newton", workers=workers, callback=lambda _: counts.append(len(forks())))
     assert (answer, set(counts), forks()) == (serial("newton"), {1}, [])
     assert result.bytes_moved > 0
 
 
-def test_a_short_solve_forks_nothing(monkeypatch):
-    monkeypatch.setattr(pool, "_WORTH_FORKING", 60.0)
+def test_a_solve_that_is_shorter_than_a_fork_makes_none(monkeypatch):
+    monkeypatch.setattr(pool, "fork_seconds", lambda: 60.0)
     assert run("newton")[1].bytes_moved == 0
 
 
