@@ -56,11 +56,11 @@ def test_a_solution_that_dwarfs_its_start(n):
 
 def test_many_more_spanning_rows_than_variables():
     """A polygon around the unit circle. The nearest point to (3, 3) is where a side touches it."""
-    angles = np.linspace(0, 2 * np.pi, 800, endpoint=False) + np.pi / 4
+    angles = np.linspace(0, 2 * np.pi, 1600, endpoint=False) + np.pi / 4
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(2), initialize=0)
     m.side = pyo.Constraint(
-        range(800), rule=lambda m, k: np.cos(angles[k]) * m.x[0] + np.sin(angles[k]) * m.x[1] <= 1
+        range(1600), rule=lambda m, k: np.cos(angles[k]) * m.x[0] + np.sin(angles[k]) * m.x[1] <= 1
     )
     m.f = pyo.Objective(expr=sum((x - 3) ** 2 for x in m.x.values()))
     solve(m, 2, max_rounds=20)

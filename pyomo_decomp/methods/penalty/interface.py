@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_decomp.algebra.arrays import Assembler, Floats, Ints, Mask, largest
+from pyomo_decomp.algebra.arrays import Assembler, Floats, Ints, Mask, distinct, largest
 from pyomo_decomp.algebra.factorisation import PivotedFactorisation, upper_triangle
 from pyomo_decomp.deadline import check_deadline
 
@@ -32,6 +32,10 @@ class Interface:
         joining = (block[first] != block[second]) & (np.minimum(block[first], block[second]) >= 0)
         self.shared: Mask = block == SHARED
         self.shared[first[joining]] = self.shared[second[joining]] = True
+        # One variable in many spanning rows would join them all. The fewer side takes the fill.
+        into_rows = self.shared[first] & (first >= n_variables) & ~self.shared[second]
+        if len(distinct(second[into_rows])) < len(distinct(first[into_rows])):
+            self.shared[second[into_rows]] = True
         self._n, self._inner, self._outer = (
             n_variables,
             np.flatnonzero(~self.shared),
