@@ -23,6 +23,7 @@ from typing import Any, NoReturn
 from pyomo_decomp.deadline import current_deadline, until
 from pyomo_decomp.workers import host
 from pyomo_decomp.workers.host import Call, Raised
+from pyomo_decomp.workers.pipes import without_sigpipe
 
 # Most waits are shorter than this many seconds, and polling through them spares the waking up.
 _POLLING = 3e-3
@@ -70,7 +71,7 @@ class Fork:
                 warnings.simplefilter("ignore", DeprecationWarning)  # of threads that run no Python
                 self._process = os.fork()
             if not self._process:
-                _serve(other_end, residents, self._polling)
+                _serve(other_end, self._pipe, residents, self._polling)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, signals)
             other_end.close()
@@ -79,7 +80,8 @@ class Fork:
         while self._unanswered:  # after Ctrl-C
             self.receive()
         message = pickle.dumps((current_deadline(), calls), pickle.HIGHEST_PROTOCOL)
-        self._transfer(self._pipe.send_bytes, message)
+        with without_sigpipe():
+            self._transfer(self._pipe.send_bytes, message)
         self._unanswered, self.bytes_moved = 1, self.bytes_moved + len(message)
 
     def receive(self) -> list[Any]:
@@ -125,7 +127,9 @@ def _wait(pipe: Connection, polling: float) -> None:
         os.sched_yield()
 
 
-def _serve(pipe: Connection, residents: Mapping[int, Any], polling: float) -> NoReturn:
+def _serve(
+    pipe: Connection, callers_end: Connection, residents: Mapping[int, Any], polling: float
+) -> NoReturn:
     """Leaves when the pipe closes, with none of the user's handlers, files or clean-up."""
     try:
         gc.freeze()  # a collection would write to every object, and so copy the user's model
@@ -133,8 +137,8 @@ def _serve(pipe: Connection, residents: Mapping[int, Any], polling: float) -> No
             if callable(signal.getsignal(number)):
                 signal.signal(number, signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_SETMASK, {signal.SIGINT})
-        os.closerange(3, pipe.fileno())
-        os.closerange(pipe.fileno() + 1, os.sysconf("SC_OPEN_MAX"))
+        callers_end.close()  # a daemon may have given it a standard stream's number
+        _close_files(kept={0, 1, 2, pipe.fileno()})
         while True:
             _wait(pipe, polling)
             deadline, calls = pickle.loads(pipe.recv_bytes())
@@ -143,6 +147,13 @@ def _serve(pipe: Connection, residents: Mapping[int, Any], polling: float) -> No
             pipe.send_bytes(host.pickled(answers))
     finally:
         os._exit(0)
+
+
+def _close_files(kept: set[int]) -> None:
+    """Not `os.closerange`: some builds try each number, and a container may allow a billion."""
+    for number in set(map(int, os.listdir("/proc/self/fd"))) - kept:
+        with suppress(OSError):  # the listing's own
+            os.close(number)
 
 
 def _answer(resident: Any, call: Call) -> Any:

@@ -16,6 +16,8 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from typing import Any
 
+from pyomo_decomp.workers.pipes import without_sigpipe
+
 _THREAD_SETTINGS = ("OMP", "OPENBLAS", "MKL")
 _MAX_RESTARTS = 3
 
@@ -36,8 +38,9 @@ class Worker:
         for _ in range(_MAX_RESTARTS):
             process: Any = self._process
             try:
-                pickle.dump((function, message), process.stdin)
-                process.stdin.flush()
+                with without_sigpipe():
+                    pickle.dump((function, message), process.stdin)
+                    process.stdin.flush()
                 answer = pickle.load(process.stdout)
             except (EOFError, OSError, pickle.UnpicklingError):
                 with self._guard:
@@ -91,7 +94,7 @@ def _kill(process: subprocess.Popen[bytes]) -> None:
 
 def _release(process: Any) -> None:
     for pipe in (process.stdin, process.stdout):
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError), without_sigpipe():
             pipe.close()
 
 

@@ -144,3 +144,45 @@ threading.Thread(target=threading.Event().wait, daemon=True).start()
 print(may_fork())
 """
     assert python("-c", script).stdout.split() == ["True", "False"]
+
+
+def test_a_lost_worker_does_not_end_a_script_that_heeds_sigpipe():
+    script = """
+import os, signal, psutil
+from pyomo_decomp.workers.fork import Fork, ForkLostError
+from pyomo_decomp.workers.process import Worker
+
+def kill():
+    (child,) = psutil.Process().children()
+    child.kill()
+    os.waitid(os.P_PID, child.pid, os.WEXITED | os.WNOWAIT)
+
+signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+fork = Fork({}, own_core=False)
+kill()
+try:
+    fork.send({})
+except ForkLostError:
+    print("lost")
+worker = Worker()
+kill()
+print(worker.submit(bytes.decode, b"replaced").result())
+worker.close()
+"""
+    assert python("-c", script).stdout.split() == ["lost", "replaced"]
+
+
+def test_a_fork_keeps_neither_the_users_files_nor_the_callers_end(tmp_path):
+    """If it kept that end, it would never learn that the caller has gone."""
+    with (tmp_path / "users.txt").open("w") as file:
+        stdin = os.dup(0)
+        os.close(0)  # as a daemon does
+        try:
+            fork = Fork({0: Resident()}, own_core=False)
+            fork.send({0: Call("check", ())})
+            held = set(map(int, os.listdir(f"/proc/{fork.receive()[0]}/fd")))
+            fork.close()
+        finally:
+            os.dup2(stdin, 0)
+            os.close(stdin)
+        assert not held & {0, file.fileno()}
