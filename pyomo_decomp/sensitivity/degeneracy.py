@@ -11,6 +11,7 @@ from pyomo_decomp.algebra.arrays import Floats, Ints
 from pyomo_decomp.errors import ModelError
 from pyomo_decomp.read.model import Reading
 from pyomo_decomp.sensitivity.active_set import Polished
+from pyomo_decomp.sensitivity.arguments import label
 from pyomo_decomp.sensitivity.factors import TAKES_PART
 from pyomo_decomp.sensitivity.matrix import STEEP
 
@@ -30,7 +31,17 @@ def first_few(phrases: Sequence[str], count: int) -> str:
 
 
 def quoted(components: Sequence[Any]) -> str:
-    return first_few([repr(component.name) for component in components[:_LISTED]], len(components))
+    return first_few([label(component) for component in components[:_LISTED]], len(components))
+
+
+def warn_of_kinks(components: Sequence[Any]) -> None:
+    if distinct := list({id(component): component for component in components}.values()):
+        logger.warning(
+            "A parameter is exactly at a kink or a jump of %s, as where a bound equals its "
+            "domain's, or abs is given zero. The answer may hold for one direction of change "
+            "alone, or for neither. Move the parameter a little, and solve again.",
+            quoted(distinct),
+        )
 
 
 class Degeneracy:

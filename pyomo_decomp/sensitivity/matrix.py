@@ -145,7 +145,7 @@ class KKTSystem:
             product = scale * (self._matrix @ (scale * solution)) + self._diagonal * solution
             residual = right - product
             errors = np.abs(residual)
-            solved = errors.max() <= _UNSOLVED * largest(right)
+            solved = errors.max(initial=0.0) <= _UNSOLVED * largest(right)
             if solved and (errors <= negligible).all():
                 return Refined(solution, residual)
             allowed = self._allowed(right, np.abs(solution))

@@ -13,13 +13,18 @@ from pyomo_decomp.read.model import Reading
 from pyomo_decomp.read.parameters import ParameterSearch, ParametricFunctions
 from pyomo_decomp.sensitivity.active_set import Polished
 from pyomo_decomp.sensitivity.degeneracy import quoted
+from pyomo_decomp.sensitivity.kinks import has_kink, own_bound
 
 
 class Perturbation(NamedTuple):
-    """Nodes by parameters: the moves of variables that bounds hold, and the right-hand sides."""
+    """Nodes by parameters: the moves of variables that bounds hold, and the right-hand sides.
+
+    `kinked` are the components that have no derivative by a parameter, just at its value.
+    """
 
     moves: sp.csr_array
     right: sp.csr_array
+    kinked: list[Any]
 
 
 class _Place(NamedTuple):
@@ -41,6 +46,8 @@ def perturbation(reading: Reading, polished: Polished, parameters: Sequence[Any]
     n, active, x = reading.problem.n_variables, polished.active, polished.at.x
     size, search = len(active.side), ParameterSearch(parameters)
     places = [p for p in _places(reading, polished, search) if search.finds(p.expression)]
+    kinked = [place.owner for place in places if has_kink(place.expression, search)]
+    places = [p._replace(expression=own_bound(p.expression, search)) for p in places]
     expressions, owners, weights, nodes, signs, _ = list(zip(*places, strict=True)) or [()] * 6
     functions = ParametricFunctions(expressions, owners, parameters, reading, x)
     if unused := functions.switched_on():
@@ -49,11 +56,9 @@ def perturbation(reading: Reading, polished: Polished, parameters: Sequence[Any]
             "term that holds it, and any change would bring it in. Fix it, and solve again."
         )
     derivatives = functions.jacobian()[:, n:]
-    node = np.array(nodes, int)
-    by_node = sp.csr_array(
-        (np.array(signs, float), (node, np.arange(len(node)))), (size, len(node))
-    )
-    by_node.eliminate_zeros()
+    node, sign = np.array(nodes, int), np.array(signs, float)
+    signed = np.flatnonzero(sign)
+    by_node = sp.csr_array((sign[signed], (node[signed], signed)), (size, len(node)))
     conditions = by_node @ derivatives
     _require_equal_limits_agree(places, derivatives)
     if len(broken := np.flatnonzero(active.constant & (abs(conditions).sum(axis=1) != 0))):
@@ -71,7 +76,7 @@ def perturbation(reading: Reading, polished: Polished, parameters: Sequence[Any]
         right = right - polished.at.matrix.sparse(size) @ moves
     right = _rows(right, polished.factors.unknown)
     _require_finite(sp.vstack([moves, right]).T, parameters)
-    return Perturbation(moves, right)
+    return Perturbation(moves, right, kinked)
 
 
 def _places(reading: Reading, polished: Polished, search: ParameterSearch) -> Iterator[_Place]:

@@ -20,11 +20,13 @@ from pyomo_decomp.errors import ModelError
 from pyomo_decomp.methods.base import Setting
 from pyomo_decomp.methods.newton.condensed import CondensedBlocks
 from pyomo_decomp.read.model import Reading, read_model
+from pyomo_decomp.read.parameters import ParameterSearch
 from pyomo_decomp.read.snapshot import Snapshot
 from pyomo_decomp.sensitivity import arguments
 from pyomo_decomp.sensitivity.active_set import Polished, polish
-from pyomo_decomp.sensitivity.degeneracy import Degeneracy, quoted
+from pyomo_decomp.sensitivity.degeneracy import Degeneracy, quoted, warn_of_kinks
 from pyomo_decomp.sensitivity.factors import Factors
+from pyomo_decomp.sensitivity.kinks import has_kink
 from pyomo_decomp.sensitivity.matrix import KKTSystem
 from pyomo_decomp.sensitivity.perturbation import outputs, perturbation
 from pyomo_decomp.structure.merging import batch_of_block
@@ -67,10 +69,11 @@ class Solved:
         asked = arguments.components(of, "of", reading.model)
         given = arguments.parameters(wrt, reading.model)
         parameters = list({id(parameter): parameter for parameter in given}.values())
+        arguments.require_values(asked, reading.variables)
         if not (asked and parameters):
             return np.zeros((len(asked), len(given)))
         with self._polished() as (polished, degeneracy):
-            moves, right = perturbation(reading, polished, parameters)
+            moves, right, kinked = perturbation(reading, polished, parameters)
             by_nodes, by_parameters = outputs(reading, polished.at.x, asked, parameters)
             by_nodes.resize(len(asked), right.shape[0])
             degeneracy.require_determined(by_nodes, asked)
@@ -81,6 +84,8 @@ class Solved:
                 names = quoted([asked[i] for i in bad])
                 raise ModelError(f"{names} has no finite derivative at the solution.")
             degeneracy.warn()
+        search = ParameterSearch(parameters)
+        warn_of_kinks([*kinked, *(each for each in asked if has_kink(each, search))])
         place = {id(parameter): i for i, parameter in enumerate(parameters)}
         return found[:, [place[id(parameter)] for parameter in given]] + 0.0
 

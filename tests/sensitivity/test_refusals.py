@@ -196,3 +196,48 @@ def test_results_that_have_no_sensitivities():
     parts = decomp.solve_parts(lambda _: changeable(), [1, 2], links=lambda _, m: {"x": m.x})
     with pytest.raises(decomp.DecompError, match="solve_parts has no sensitivities"):
         parts.inverse_reduced_hessian(m.x)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_bound_that_equals_its_domains_gives_the_derivative_for_tightening(side, caplog):
+    m = model(lambda m: (m.x + 5 * side) ** 2)
+    m.p, m.x.value = 0, side
+    m.x.domain = pyo.NonNegativeReals if side > 0 else pyo.NonPositiveReals
+    m.x.bounds = (m.p, None) if side > 0 else (None, m.p)
+    assert solved(m).sensitivity([m.x, m.f], m.p).ravel() == pytest.approx([1, 10 * side])
+    assert "kink or a jump of 'x'" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("target", "slope_beside"),
+    [
+        (lambda p: abs(p - 1), 1),
+        (lambda p: p * pyo.floor(p), 1),
+        (lambda p: pyo.Expr_if(p >= 1, 2 * p, p), 2),
+    ],
+)
+def test_a_parameter_is_warned_of_only_on_its_kink(target, slope_beside, caplog):
+    m = model(lambda m: m.x**2, lambda m: m.x == target(m.p))
+    m.p = 1.5
+    assert solved(m).sensitivity(m.x, m.p) == pytest.approx(slope_beside)
+    assert not caplog.text
+    m.p = 1
+    solved(m).sensitivity(target(m.p), m.p)
+    assert f"kink or a jump of 'rows[0]', '{target(m.p)}'," in caplog.text
+
+
+def test_expressions_that_the_solve_says_nothing_of():
+    m = model(lambda m: (m.x - m.p) ** 2)
+    result, other = solved(m), m.clone()
+    with pytest.raises(decomp.OptionError, match="'x', which is not of the model"):
+        result.sensitivity(other.x**2, m.p)
+    with pytest.raises(decomp.OptionError, match=r"'x\*z', which uses 'z'.*no value"):
+        result.sensitivity(m.x * m.z, m.p)
+    m.x.value, m.z.value = None, 4
+    assert result.sensitivity(m.x * m.z, m.p) == pytest.approx(4)
+
+
+def test_a_model_with_no_free_variable():
+    m = model(lambda m: m.x * m.p)
+    m.x.fix(3)
+    assert solved(m).sensitivity([m.f, m.x], [m.p, m.x]).tolist() == [[3, 1], [0, 1]]
