@@ -222,9 +222,14 @@ def _span(first: Any, last: Any) -> str:
 
 
 def _end(index: Any) -> str:
-    """One end of a range, with a time or a position to six digits."""
+    """One end of a range."""
     keys = index if isinstance(index, tuple) else (index,)
-    return ",".join(f"{k:g}" if isinstance(k, float) else index_repr(k)[1:-1] for k in keys)
+    return ",".join(_rounded(k) if isinstance(k, float) else index_repr(k)[1:-1] for k in keys)
+
+
+def _rounded(number: float) -> str:
+    """A time or a position to six digits, or to more if those would not tell seconds apart."""
+    return f"{number:g}" if abs(number) < 1e5 else f"{number:.12g}"
 
 
 def _and_more(name: str, others: int) -> str:

@@ -95,3 +95,12 @@ def test_names_follow_a_renamed_block_and_do_not_keep_the_model_alive():
     del model, units
     gc.collect()
     assert alive() is None
+
+
+def test_timestamps_keep_their_seconds():
+    m = pyo.ConcreteModel()
+    m.at = pyo.Block([1.7e9 + second for second in range(4)])
+    for each in m.at.values():
+        each.x, each.y = pyo.Var(), pyo.Var()
+        each.curve = pyo.Constraint(expr=each.x * each.y == 1)
+    assert block_names(m, blocks=2) == ["at[1700000000..1700000001]", "at[1700000002..1700000003]"]
