@@ -226,7 +226,7 @@ class _PartsSolve:
     ) -> None:
         batches.itself.post(Batch.return_to, ending.verdict.point.point)
         loop.checker.first_order()
-        extremes = batches.itself.call(queries.extremes)
+        extremes = batches.itself.call(queries.extremes, self._options.tol)
         self._offenders = PartOffenders(assembly, extremes, ending.mismatch)
         self._uses = assembly.box_uses()
         self._message = explain(ending, self._offenders, self._options.tol, self._uses)

@@ -92,7 +92,7 @@ class PartOffenders(Offenders):
             return
         self._assembly, self._extremes = assembly, extremes
         self._keys = {number: key for key, number in reversed(assembly.linking.number.items())}
-        worst = sorted(extremes.rows, reverse=True)[:LISTED]
+        worst = sorted(extremes.hopeless_rows or extremes.rows, reverse=True)[:LISTED]
         self.constraints = [self.row(number, amount) for amount, number in worst]
         amounts = extremes.imbalance if mismatch is None else mismatch
         self.shared_variables = [self.variable(i, amounts[i]) for i in largest_first(amounts)]

@@ -201,7 +201,7 @@ class _Solve:
         if status is Status.converged and point.error > tol:
             tol = options.tuning.acceptable_tol
         comparison = self._comparison(plan._reading, ending, point, tol)
-        offenders = ModelOffenders(plan, point)
+        offenders = ModelOffenders(plan, point, tol)
         chosen = f"Chose '{choice.methods[0].name}': {choice.reason}."
         return Result(
             status=status,

@@ -8,15 +8,20 @@ import numpy as np
 from pyomo_decomp.algebra.arrays import Floats, Ints
 from pyomo_decomp.batches.batch import Batch
 from pyomo_decomp.batches.reductions import Norms, listed
+from pyomo_decomp.methods.newton.barrier import constant_rows
 from pyomo_decomp.verify.local_check import LocalCheck
 
 _LISTED = 5
 
 
 class Extremes(NamedTuple):
-    """(Magnitude, number) of the most violated rows and the largest variables; links' imbalance."""
+    """(Magnitude, number) of the most violated rows and the largest variables; links' imbalance.
+
+    `hopeless_rows` are violated, and have no free variable.
+    """
 
     rows: list[tuple[float, int]]
+    hopeless_rows: list[tuple[float, int]]
     variables: list[tuple[float, int]]
     imbalance: Floats
 
@@ -40,7 +45,7 @@ def scale_objective(batch: Batch, factor: float) -> None:
     batch.scaling = replace(batch.scaling, objective=factor)
 
 
-def extremes(batch: Batch) -> Extremes:
+def extremes(batch: Batch, tol: float) -> Extremes:
     """At the point that was checked last."""
     point = batch.roles[LocalCheck.__name__].vectors()
 
@@ -51,8 +56,10 @@ def extremes(batch: Batch) -> Extremes:
 
     excess, x = point.excess.copy(), point.x.copy()
     excess[batch.lifted_rows] = x[batch.lifted_columns] = 0.0
+    hopeless = constant_rows(batch.problem) & (excess > tol)
     return Extremes(
         listed(largest(excess, batch.rows.number)),
+        listed(largest(excess[hopeless], batch.rows.number[hopeless])),
         listed(largest(x, batch.variables.number)),
         batch.variables.linked(point.imbalance * batch.variables.owned),
     )

@@ -13,6 +13,7 @@ from pyomo_decomp.algebra.boxes import BoxUse
 from pyomo_decomp.coordinate.evidence import Conflict
 from pyomo_decomp.coordinate.loop import Ending
 from pyomo_decomp.coordinate.record import Round
+from pyomo_decomp.methods.newton.barrier import constant_rows
 from pyomo_decomp.report.views import Structure
 from pyomo_decomp.status import Status
 from pyomo_decomp.verify.comparison import Comparison
@@ -98,14 +99,14 @@ class Offenders(ABC):
 class ModelOffenders(Offenders):
     if_not_converged = "The model is unchanged; result.load() loads the best point."
 
-    def __init__(self, structure: Structure, point: Solution) -> None:
+    def __init__(self, structure: Structure, point: Solution, tol: float) -> None:
         self._reading, self._partition, self._point = (
             structure._reading,
             structure._partition,
             point,
         )
         self.single_block = len(self._partition) == 1 and point.point >= 0
-        self.constraints, self.shared_variables = self._constraints(), self._shared_variables()
+        self.constraints, self.shared_variables = self._constraints(tol), self._shared_variables()
 
     def row(self, number: int, amount: float) -> Offender:
         block = self._partition.row_block[number]
@@ -127,9 +128,12 @@ class ModelOffenders(Offenders):
         bounds = [bound for bound in conflict.bounds if bound.number < lifting.first_column]
         return conflict._replace(rows=rows, bounds=bounds)
 
-    def _constraints(self) -> list[Offender]:
+    def _constraints(self, tol: float) -> list[Offender]:
         excess = np.nan_to_num(self._point.excess, nan=np.inf, posinf=np.inf)
         excess[self._reading.lifting.first_row :] = 0.0
+        # Such a row ends the solve at its start, where the other rows' violations mean nothing.
+        if (hopeless := constant_rows(self._reading.problem) & (excess > tol)).any():
+            excess[~hopeless] = 0.0
         order = largest_first(excess)
         # A method can spread a coupling row's violation over the blocks' rows, so list one early.
         coupling = self._partition.coupling[largest_first(excess[self._partition.coupling])[:1]]

@@ -184,3 +184,19 @@ def test_no_comparison_with_a_different_model(caplog):
     result = TARGETS._replace(build=lambda i: target(next(calls))).solve(compare=True)
     assert (result.comparison, result.collected[0]) == (None, pytest.approx(TARGETS_ANSWER))
     assert "different model for part 0" in caplog.text
+
+
+def test_a_violated_row_with_no_free_variable_is_named_before_larger_violations():
+    def build(part):
+        m = pyo.ConcreteModel()
+        m.x, m.feed = pyo.Var(range(9), initialize=0), pyo.Var()
+        m.feed.fix(part)
+        m.far = pyo.Constraint(range(9), rule=lambda m, i: m.x[i] == 10 + i)
+        m.limit = pyo.Constraint(expr=m.feed <= 2)
+        return m
+
+    parts = decomp.solve_parts(build, [1, 2, 3], links=lambda _, m: {"x": m.x[0]})
+    assert parts.worst_constraints == [("limit", "part 3", 1)]
+    for result in (parts, decomp.solve(build(3))):
+        assert "Worst constraints: 'limit'" in result.message
+        assert "far" not in result.message
