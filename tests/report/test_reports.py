@@ -117,7 +117,8 @@ def test_json_is_strict_and_holds_the_values():
     model = chain()
     document = json.loads(decomp.solve(model).to_json())
     assert document["variables"] == {x.name: x.value for x in model.x.values()}
-    failed = decomp.solve(geometric7.build(), method="alc", solver_options={"max_iter": 1})
+    failed = decomp.solve(geometric7.build(), method="alc", max_rounds=1)
+    failed.history[0] = failed.history[0]._replace(primal_residual=float("nan"))
     assert (
         json.loads(failed.to_json(), parse_constant=pytest.fail)["history"][0]["primal_residual"]
         is None
