@@ -109,7 +109,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments, extra = parser.parse_known_args(argv)
     if extra:
         flags = (f"--{name.replace('_', '-')}" for name in vars(arguments) if name not in _UNNAMED)
-        parser.error(f"unrecognized argument {extra[0]!r}.{suggestion(extra[0], flags)}")
+        hint = suggestion(extra[0], flags)
+        if getattr(arguments, "json", False) and extra[0].endswith(".json"):
+            hint = f" --json prints its answer, so write --json > {extra[0]}."
+        parser.error(f"unrecognized argument {extra[0]!r}.{hint}")
     from pyomo_decomp.cli import commands
     from pyomo_decomp.report.tables import printable
 

@@ -212,3 +212,9 @@ def test_a_files_own_failing_solve_gets_a_remedy(command):
 def test_a_failure_is_reported_once(command, caplog):
     status, out, _ = command("solve", geometric7.__file__, "--max-rounds", 1, "--quiet")
     assert (status, out.count("round_limit"), caplog.messages) == (1, 1, [])
+
+
+def test_json_is_not_given_a_file(capsys):
+    with pytest.raises(SystemExit):
+        main(["solve", "model.py", "--json", "out.json"])
+    assert "write --json > out.json" in capsys.readouterr().err
