@@ -91,7 +91,8 @@ class _Compiled:
             ready = {
                 o: self.cold.get_function(n) for o, n in names.items() if self.cold.has_function(n)
             }
-            options = at_barrier({**(_WARM if warm else {}), **self._options}, barrier, warm)
+            options = {**(_WARM if warm else {}), **self._options}
+            options = at_barrier(options, barrier, warm, self.cold.nnz_in("lbg"))
             self._variants[warm, barrier] = self._build(options, ready)
         return self._variants[warm, barrier]
 

@@ -92,7 +92,8 @@ class ExternalSolver(BlockSolver):
             return dict(self._options)
         given = {**own_options(self._solver), **self._options}
         options = {**WARM_START, **given} if warm else given
-        return accepting_barrier(at_barrier(options, guess.barrier, warm))
+        n_rows = self.subproblem.problem.n_rows
+        return accepting_barrier(at_barrier(options, guess.barrier, warm, n_rows))
 
     def _loaded(self, guess: Guess, warm: bool) -> Submodel:
         scaling, free = self.subproblem.free_scaling, self.subproblem.n_free

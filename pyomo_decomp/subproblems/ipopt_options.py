@@ -16,12 +16,14 @@ WARM_START = {
 _LEAST_TARGET = 1e-10
 # A coordinator that sets the barrier parameter has better answers to a slow block than waiting.
 _MAX_ITERATIONS = 300
-# Ipopt lets the violation grow to 1e4 times the first one, or to 1e4. From a warm start it then
-# wanders far outside the rows, and comes back in another basin.
-_NO_MORE_VIOLATION = {"theta_max_fact": 1.0}
+# Ipopt lets the rows' summed violation reach 1e4. From a warm start it then wanders far outside
+# them, and comes back in another basin. It is held to this mean violation of a scaled row.
+_WARM_VIOLATION = 0.01
 
 
-def at_barrier(options: Mapping[str, Any], barrier: float, warm: bool) -> dict[str, Any]:
+def at_barrier(
+    options: Mapping[str, Any], barrier: float, warm: bool, n_rows: int
+) -> dict[str, Any]:
     """Ipopt's `options`, changed so that it stops at the barrier parameter `barrier`."""
     if barrier < _LEAST_TARGET:
         return dict(options)
@@ -31,7 +33,9 @@ def at_barrier(options: Mapping[str, Any], barrier: float, warm: bool) -> dict[s
     target = {"tol": tol, "mu_target": barrier, "mu_init": first}
     # Unscaled, that damping can exceed any fixed limit.
     limits = {"max_iter": _MAX_ITERATIONS, "dual_inf_tol": 1e20, "compl_inf_tol": 1e20}
-    return {**limits, **(_NO_MORE_VIOLATION if warm else {}), **options, **target}
+    if warm and n_rows:
+        limits["theta_max_fact"] = _WARM_VIOLATION * n_rows
+    return {**limits, **options, **target}
 
 
 def accepting_barrier(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -38,7 +38,7 @@ def test_sellars_problem(method, hessians):
 
 
 @pytest.mark.parametrize("hessians", [True, False])
-@pytest.mark.parametrize("method", ["auto", "alc", "dual-admm"])
+@pytest.mark.parametrize("method", ["auto", "alc", "dual-admm", "sdmp"])
 def test_portal_frame(method, hessians):
     """The next local optimum, with one beam's flanges swapped, is 0.9 % above the best."""
     model, blocks = portal_frame_box.build(hessians), portal_frame_box.blocks()
