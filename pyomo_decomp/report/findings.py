@@ -22,7 +22,7 @@ from pyomo_decomp.verify.kkt import CONDITIONS, Solution
 LISTED = 5
 _IN_CONFLICT = 10
 _ADVICE = {
-    Status.round_limit: "Raise max_rounds, or try {other}.",
+    Status.round_limit: "Raise that limit, or try {other}.",
     Status.time_limit: "Raise time_limit, and pass checkpoint= to keep the progress.",
     Status.stalled: "Try {other}, a better start, scaling_factor suffixes or a looser tol.",
     Status.infeasible: "Check those constraints and their bounds. If the model is not convex, "
