@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -151,18 +151,23 @@ def colouring(touches: sp.csr_array) -> Ints:
     row, column = Pattern.of(touches)
     shared = np.bincount(column, minlength=1) > 1
     degree = np.bincount(row[shared[column]], minlength=touches.shape[0])
-    starts, columns = (
-        offsets(degree).tolist(),
-        (shared.cumsum() - 1)[column[shared[column]]].tolist(),
-    )
-    taken = [0] * int(shared.sum())  # the colours seen at each shared column, as bits
-    colours = [0] * touches.shape[0]
-    for i in np.flatnonzero(degree).tolist():
-        mine, used = columns[starts[i] : starts[i + 1]], 0
-        for column in mine:
-            used |= taken[column]
-        free = ~used & (used + 1)
-        for column in mine:
-            taken[column] |= free
-        colours[i] = free.bit_length() - 1
-    return np.array(colours, int)
+    rows, columns = np.flatnonzero(degree), (shared.cumsum() - 1)[column[shared[column]]]
+    starts, stops = offsets(degree[rows])[:-1], degree[rows].cumsum()
+    # Most rows have only a first and a last shared column, which then need no inner loop.
+    between: list[Any] = [()] * len(rows)
+    for i in np.flatnonzero(stops - starts > 2).tolist():
+        between[i] = columns[starts[i] + 1 : stops[i] - 1].tolist()
+    ends = columns[starts].tolist(), columns[stops - 1].tolist()
+    taken, bits = [0] * int(shared.sum()), []  # the colours seen at each shared column, as bits
+    for first, last, others in zip(*ends, between, strict=True):
+        used = taken[first] | taken[last]
+        for other in others:
+            used |= taken[other]
+        bits.append(free := ~used & (used + 1))
+        taken[first] |= free
+        taken[last] |= free
+        for other in others:
+            taken[other] |= free
+    colours = np.zeros(touches.shape[0], int)
+    colours[rows] = np.array(list(map(int.bit_length, bits)), int) - 1
+    return colours

@@ -266,8 +266,8 @@ class LocalCheck:
         problem, x, number = self._problem, self._at.x, self._batch.variables.number
         # Unequal moves, or a term such as (x - y)^2 would not notice them.
         moves = sizes * (1 + np.cos(number) / 2), -sizes * (1 + np.sin(number) / 2)
-        moved = [Evaluation(problem, problem.clip(x + move)).terms for move in moves]
-        return np.abs(np.nan_to_num(moved, posinf=0, neginf=0)).max(axis=0)
+        up, down = (np.abs(problem.terms.values(problem.clip(x + move))) for move in moves)
+        return np.maximum(np.where(up < np.inf, up, 0.0), np.where(down < np.inf, down, 0.0))
 
     def probe(self) -> Probe:
         here = np.abs(self._at.terms)

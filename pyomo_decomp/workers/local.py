@@ -31,19 +31,19 @@ class LocalLanes:
         self._cores, self._threads = cores, Threads()
         self._forks: list[Fork] = []
         self._away: dict[int, tuple[Fork, Journal]] = {}
-        self._until_forking = math.inf
+        self._on_threads, self._fork_at = 0.0, math.inf
 
     @property
     def bytes_moved(self) -> int:
         return sum(fork.bytes_moved for fork in self._forks)
 
     def fork_after(self, seconds: float) -> None:
-        """Fork once threads have worked for so long, if that is safe then."""
+        """Fork once threads have worked for so long in all, if that is safe then."""
         if not self._forks:
-            self._until_forking = min(self._until_forking, seconds)
+            self._fork_at = seconds
 
     def run(self, lanes: Sequence[Calls]) -> dict[int, Any]:
-        if self._until_forking <= 0 and len(lanes) > 1:
+        if self._on_threads >= self._fork_at and len(lanes) > 1:
             self._fork(lanes)
         if self._away:
             return self._with_forks({key: call for lane in lanes for key, call in lane.items()})
@@ -51,7 +51,7 @@ class LocalLanes:
             return self._perform(lanes[0])
         began = time.perf_counter()
         shares = self._threads.run([partial(self._perform, lane) for lane in lanes])
-        self._until_forking -= time.perf_counter() - began
+        self._on_threads += time.perf_counter() - began
         return {key: answer for share in shares for key, answer in share.items()}
 
     def snapshot(self) -> None:
@@ -77,7 +77,7 @@ class LocalLanes:
         return {key: host.apply(self.residents[key], call) for key, call in calls.items()}
 
     def _fork(self, lanes: Sequence[Calls]) -> None:
-        self._until_forking = math.inf
+        self._fork_at = math.inf
         self._threads.close()
         with suppress(OSError):  # with too little memory or too many processes, fewer will do
             for lane in lanes[1:] if may_fork() else ():
