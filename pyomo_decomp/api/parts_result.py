@@ -13,7 +13,7 @@ from pyomo_decomp.errors import DecompError
 from pyomo_decomp.parts.assembly import Assembly
 from pyomo_decomp.parts.queries import Extremes
 from pyomo_decomp.report import document, html
-from pyomo_decomp.report.findings import LISTED, Offender, Offenders, largest_first
+from pyomo_decomp.report.findings import LISTED, Offender, Offenders, Worst, largest_first
 from pyomo_decomp.report.tables import Table, counted, structure_headline
 
 _MAX_ROWS = 20
@@ -87,15 +87,16 @@ class PartOffenders(Offenders):
     def __init__(
         self, assembly: Assembly | None, extremes: Extremes | None, mismatch: Floats | None
     ) -> None:
-        self.constraints, self.shared_variables = [], []
+        self.worst = Worst([], [])
         if assembly is None or extremes is None:
             return
         self._assembly, self._extremes = assembly, extremes
         self._keys = {number: key for key, number in reversed(assembly.linking.number.items())}
         worst = sorted(extremes.hopeless_rows or extremes.rows, reverse=True)[:LISTED]
-        self.constraints = [self.row(number, amount) for amount, number in worst]
+        constraints = [self.row(number, amount) for amount, number in worst]
         amounts = extremes.imbalance if mismatch is None else mismatch
-        self.shared_variables = [self.variable(i, amounts[i]) for i in largest_first(amounts)]
+        shared = [self.variable(i, amounts[i]) for i in largest_first(amounts)]
+        self.worst = Worst(constraints, shared)
 
     def _in_part(self, name: str, part: int, amount: float) -> Offender:
         return Offender(name, f"part {self._assembly.labels[part]!r}", float(amount))

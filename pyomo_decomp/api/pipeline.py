@@ -29,6 +29,7 @@ from pyomo_decomp.methods.newton.elastic import ElasticBarrier
 from pyomo_decomp.methods.newton.lifted import lifted_levels
 from pyomo_decomp.methods.newton.method import Newton
 from pyomo_decomp.read.model import Reading, read_model, unread
+from pyomo_decomp.read.snapshot import Snapshot
 from pyomo_decomp.report import progress, tables
 from pyomo_decomp.report.findings import ModelOffenders, explain
 from pyomo_decomp.sensitivity.solved import Solved
@@ -98,6 +99,7 @@ class _Solve:
             lift = sums_to_lift(resolve(options.method), runs_newton(options))
             reading = read_model(self._model, lift=lift, processes=pool.cores_here())
             reading = self._reading = options.tuning.scaled(stored_reading(reading, checkpoint))
+            snapshot = Snapshot(self._model)  # after a fork, each page that it visits would fault
         if reading.problem.calls:
             logger.info("The model has external functions, so it is solved in this thread")
             pool.stay_here()
@@ -111,7 +113,7 @@ class _Solve:
             setting = self._setting(plan, cache.multipliers_at(reading.start), checkpoint)
             choice = choose(resolve(options.method), setting, options.solver is not None)
             self._choice = options.tuning.applied(choice)
-            ending, point = self._coordinate(plan, setting, pool, checkpoint)
+            ending, point = self._coordinate(plan, setting, snapshot, pool, checkpoint)
         if ending.verdict.status is Status.converged and self._references is None:
             cache.solution = point.x, point.multipliers
         return ending, point
@@ -126,7 +128,12 @@ class _Solve:
         return replace(Setting.of(reading, partition, self._options.tol), multipliers=multipliers)
 
     def _coordinate(
-        self, plan: Decomposition, setting: Setting, pool: Pool, checkpoint: Checkpoint | None
+        self,
+        plan: Decomposition,
+        setting: Setting,
+        snapshot: Snapshot,
+        pool: Pool,
+        checkpoint: Checkpoint | None,
     ) -> tuple[Ending, Solution]:
         options, methods, partition = self._options, self._choice.methods, setting.partition
         if checkpoint:
@@ -162,7 +169,7 @@ class _Solve:
             point = replace(loop.solution(ending), mismatch=ending.mismatch)
         pool.dismiss_forks()
         if ending.verdict.status is Status.converged:
-            self._solved = Solved.of(setting, point, each, pool)
+            self._solved = Solved.of(setting, point, snapshot, each, pool)
         self._evaluations = resources.evaluations
         sizes = partition.sizes + 1.0
         self._block_seconds += sizes * (batches.seconds / np.bincount(batch_of, sizes))[batch_of]
@@ -220,8 +227,7 @@ class _Solve:
             method_reason=" ".join([chosen, *ending.detours]),
             decomposition=plan,
             comparison=comparison,
-            worst_constraints=offenders.constraints,
-            worst_shared_variables=offenders.shared_variables,
+            _worst=offenders.worst,
             grey_boxes=uses,
             _point=point,
             _solved=self._solved,

@@ -57,7 +57,7 @@ class _BackwardReader(NamedTuple):
             return None
         if fixed_outside_bounds(walker.fixed):
             return None
-        return _Piece(records.written(), np.fromiter(records.columns, np.int64))
+        return _Piece(records.written().narrowed(), np.fromiter(records.columns, np.int64))
 
 
 class ForkedReading:
@@ -74,11 +74,12 @@ class ForkedReading:
             return add_pieces(walker, bodies, pieces)
         with mmap.mmap(-1, len(pieces)) as claimed:
             self._start(_BackwardReader(walker, bodies, pieces, claimed), count)
-            variables, first_away = _variables_by_id(self._model), 0
+            first_away = 0
             while first_away < len(pieces) and not claimed[first_away]:
                 claimed[first_away] = 1
                 walker.add_all(*bodies.part(pieces[first_away]))
                 first_away += 1
+        variables = _variables_by_id(self._model)  # while the forks finish their last pieces
         found = self._answers() if first_away < len(pieces) else {}
         for fork in self._forks:
             fork.dismiss()

@@ -1,6 +1,7 @@
 """Where the walkers write the elements that they find, in any order."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -19,6 +20,14 @@ class Written(NamedTuple):
 
     groups: list[Group]
     owner: Ints  # by that place
+
+    def narrowed(self) -> "Written":
+        """With 32-bit indices, which are quicker to send."""
+        groups = [
+            replace(g, function=g.function.astype(np.int32), columns=g.columns.astype(np.int32))
+            for g in self.groups
+        ]
+        return Written(groups, self.owner.astype(np.int32))
 
 
 class Records:

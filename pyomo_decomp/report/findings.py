@@ -1,7 +1,7 @@
 """What a solve found, as plain data, and the sentences that explain it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple
@@ -39,6 +39,26 @@ class Offender(NamedTuple):
     amount: float
 
 
+Listed = tuple[str, int | str, float]
+
+
+class Worst(NamedTuple):
+    """The worst offenders. A block may be given by its number among `block_names`.
+
+    Naming blocks takes a pass over the model, and after most solves nobody asks.
+    """
+
+    constraints: Sequence[Listed]
+    shared_variables: Sequence[Listed]
+    block_names: Sequence[str] = ()
+
+    def named(self, offenders: Sequence[Listed]) -> list[Offender]:
+        return [
+            Offender(name, block if isinstance(block, str) else self.block_names[block], amount)
+            for name, block, amount in offenders
+        ]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Findings:
     """What `Result` knows, apart from what it can do. docs/reference.md describes each field."""
@@ -59,14 +79,21 @@ class Findings:
     method_reason: str
     decomposition: Structure
     comparison: Comparison | None
-    worst_constraints: list[Offender]
-    worst_shared_variables: list[Offender]
+    _worst: Worst
     _point: Solution
     grey_boxes: dict[str, BoxUse] = field(default_factory=dict, kw_only=True)
 
     @property
     def converged(self) -> bool:
         return self.status is Status.converged
+
+    @property
+    def worst_constraints(self) -> list[Offender]:
+        return self._worst.named(self._worst.constraints)
+
+    @property
+    def worst_shared_variables(self) -> list[Offender]:
+        return self._worst.named(self._worst.shared_variables)
 
     @property
     def _solve_seconds(self) -> float:
@@ -77,8 +104,7 @@ class Findings:
 class Offenders(ABC):
     """Names what is at fault at a solve's final point, each with its block."""
 
-    constraints: list[Offender]
-    shared_variables: list[Offender]
+    worst: Worst
     single_block: bool
     if_not_converged: str
 
@@ -106,16 +132,22 @@ class ModelOffenders(Offenders):
             point,
         )
         self.single_block = len(self._partition) == 1 and point.point >= 0
-        self.constraints, self.shared_variables = self._constraints(tol), self._shared_variables()
+        self.worst = Worst(self._constraints(tol), self._shared_variables(), self._partition.names)
 
     def row(self, number: int, amount: float) -> Offender:
-        block = self._partition.row_block[number]
-        where = self._partition.names[block] if block >= 0 else "coupling"
-        return Offender(self._reading.constraints[number].name, where, float(amount))
+        return self.worst.named([self._row(number, amount)])[0]
 
     def variable(self, number: int, amount: float) -> Offender:
-        where = self._partition.names[self._partition.owner[number]]
-        return Offender(self._reading.variables[number].name, where, float(amount))
+        return self.worst.named([self._variable(number, amount)])[0]
+
+    def _row(self, number: int, amount: float) -> Listed:
+        block = int(self._partition.row_block[number])
+        name = self._reading.constraints[number].name
+        return name, block if block >= 0 else "coupling", float(amount)
+
+    def _variable(self, number: int, amount: float) -> Listed:
+        name = self._reading.variables[number].name
+        return name, int(self._partition.owner[number]), float(amount)
 
     def largest_variable(self) -> Offender:
         x = self._point.x[: len(self._reading.user_variables)]
@@ -128,7 +160,7 @@ class ModelOffenders(Offenders):
         bounds = [bound for bound in conflict.bounds if bound.number < lifting.first_column]
         return conflict._replace(rows=rows, bounds=bounds)
 
-    def _constraints(self, tol: float) -> list[Offender]:
+    def _constraints(self, tol: float) -> list[Listed]:
         excess = np.nan_to_num(self._point.excess, nan=np.inf, posinf=np.inf)
         excess[self._reading.lifting.first_row :] = 0.0
         # Such a row ends the solve at its start, where the other rows' violations mean nothing.
@@ -138,14 +170,14 @@ class ModelOffenders(Offenders):
         # A method can spread a coupling row's violation over the blocks' rows, so list one early.
         coupling = self._partition.coupling[largest_first(excess[self._partition.coupling])[:1]]
         listed = [*dict.fromkeys([*order[:2], *coupling, *order[2:]])]
-        return [self.row(row, excess[row]) for row in listed[:LISTED]]
+        return [self._row(row, excess[row]) for row in listed[:LISTED]]
 
-    def _shared_variables(self) -> list[Offender]:
+    def _shared_variables(self) -> list[Listed]:
         """By the spread of their copies; with no copies, by the imbalance of the gradients."""
         point, shared = self._point, self._partition.shared
         amounts = point.imbalance[shared] if point.mismatch is None else point.mismatch
         amounts = np.where(shared < self._reading.lifting.first_column, amounts, 0.0)
-        return [self.variable(shared[i], amounts[i]) for i in largest_first(amounts)]
+        return [self._variable(shared[i], amounts[i]) for i in largest_first(amounts)]
 
 
 def largest_first(amounts: Floats) -> Ints:
@@ -200,10 +232,11 @@ def _details(ending: Ending, offenders: Offenders, tol: float) -> Iterator[str]:
         yield from _conflict(offenders.shown(verdict.conflict), offenders)
     else:
         for title, worst_of in (
-            ("Worst constraints", offenders.constraints),
-            ("Worst shared variables", offenders.shared_variables),
+            ("Worst constraints", offenders.worst.constraints),
+            ("Worst shared variables", offenders.worst.shared_variables),
         ):
-            if listed := [_phrase(offender) for offender in worst_of[:3] if offender.amount > tol]:
+            named = offenders.worst.named(worst_of[:3])
+            if listed := [_phrase(offender) for offender in named if offender.amount > tol]:
                 yield f"{title}: {', '.join(listed)}."
     # More time is no remedy if the method that was chosen had already stalled.
     if ending.detours and status in (Status.time_limit, Status.round_limit, Status.stalled):

@@ -51,13 +51,14 @@ class Solved:
     threaded: bool
 
     @classmethod
-    def of(cls, setting: Setting, point: Solution, batches: list[Batch], pool: Pool) -> "Solved":
+    def of(
+        cls, setting: Setting, point: Solution, snapshot: Snapshot, batches: list[Batch], pool: Pool
+    ) -> "Solved":
         for batch in batches:
             batch.points = {}
             batch.roles = {k: v for k, v in batch.roles.items() if isinstance(v, CondensedBlocks)}
         reading, threaded = setting.reading, pool.remote or pool.width() > 1
         threaded = threaded and not reading.grey_boxes
-        snapshot = Snapshot(reading.model)
         return cls(reading, setting.partition, setting.scaling, point, snapshot, batches, threaded)
 
     def __getstate__(self) -> dict[str, Any]:
