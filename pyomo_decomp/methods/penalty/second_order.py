@@ -340,12 +340,11 @@ class SecondOrderRun(Run):
         wanted = max(min(_BARRIER_PER_GAIN * gain, affordable), state.barrier)
         return rounded(10 ** np.floor(np.log10(wanted)))
 
-    def _is_negligible(self, residual: Floats) -> bool:
-        """Beside the tolerance, or beside rows whose variables have outgrown their first sizes."""
+    def _beyond_rounding(self, residual: Floats) -> float:
+        """The scaled violation, less the rounding of rows at their variables' present sizes."""
         relaxation, x = self._relaxation, self._solution()[0]
         terms = abs(relaxation.problem.rows.jacobian(x)) @ np.abs(x)
-        beyond_rounding = (np.abs(residual) - _ROUNDING * terms[relaxation.relaxed]).clip(min=0)
-        return self._scaled(beyond_rounding) <= self._setting.tol / 100
+        return self._scaled((np.abs(residual) - _ROUNDING * terms[relaxation.relaxed]).clip(min=0))
 
     def _has_penalty_to_spare(self, plan: _Plan | None, residual: Floats) -> bool:
         """By what the quadratic model expects of the residuals under the next multipliers."""
@@ -365,10 +364,11 @@ class SecondOrderRun(Run):
         """Equations (22) and (23), then the penalty and the barrier parameter."""
         state, relaxation = self.state, self._relaxation
         residual, multipliers = self._residuals()
-        violation = self._scaled(residual)
+        violation, share = self._scaled(residual), self._share(system)
         gain = self._outer_gain() + (plan.decrement if plan else 0.0)
         minimised = self._is_minimised(system, plan) and (not plan or plan.is_newtons)
-        negligible = self._is_negligible(residual)
+        real_violation = self._beyond_rounding(residual)
+        negligible = real_violation <= self._setting.tol / 100
         slow = violation > _SLOW * state.violation and not negligible
         if self._is_exhausted() and not minimised and violation < _NARROW:
             # So far from a minimiser, the multipliers that the residuals imply mean nothing.
@@ -378,14 +378,15 @@ class SecondOrderRun(Run):
             state.multipliers[relaxation.relaxed] = multipliers
             # A strong penalty holds the blocks back, and magnifies rounding in the multipliers.
             harmful = state.sweeps > _FEW_SWEEPS or negligible
-            if harmful and self._has_penalty_to_spare(plan, residual):
+            only_rounding_is_left = violation > 0 and not real_violation and share <= _ROUNDING
+            if only_rounding_is_left or (harmful and self._has_penalty_to_spare(plan, residual)):
                 state.r /= _GROWTH
             elif slow and (minimised or self._is_exhausted()):
                 state.r = min(_GROWTH * state.r, self._r_max)
         state.futile_steps = state.futile_steps + 1 if slow else 0
-        consistent = violation <= max(state.barrier**0.5, 1e-4 * self._setting.tol)
+        consistent = real_violation <= max(state.barrier**0.5, 1e-4 * self._setting.tol)
         if not system.n_limits or (self._is_centred(system, gain) and consistent):
-            state.barrier = lowered(state.barrier, self._share(system))
+            state.barrier = lowered(state.barrier, share)
         state.violation, state.sweeps, state.anchor = violation, 0, self._solution()[0]
 
 
