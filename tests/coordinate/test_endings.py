@@ -102,7 +102,7 @@ def test_unbounded_without_constraints(method):
 
 
 def test_failed_block_is_named():
-    result = fails(geometric7.build(), "block_failed", method="alc", solver_options={"max_iter": 1})
+    result = fails(geometric7.build(), "block_failed", method="alc", solver_options={"max_iter": 0})
     assert f"block '{result.decomposition.blocks[0].name}'" in result.message
     assert "submodel" in result.message
 

@@ -32,7 +32,8 @@ def test_killed_workers_change_nothing(tmp_path, monkeypatch):
     losses = TwoLosses(
         lambda: max(our_workers(), key=psutil.Process.create_time).kill(), monkeypatch
     )
-    result = counted(case, tmp_path).solve(workers=2, callback=losses, tol=1e-8)
+    # One voltage hardly affects this sum of objectives, so it needs the reference's tolerance.
+    result = counted(case, tmp_path).solve(workers=2, callback=losses, tol=1e-9)
     assert_same(result, expected)
     counts, builders = builds(tmp_path)
     assert (losses.kills, set(counts.values()), len(builders - {os.getpid()})) == (2, {1, 3}, 4)
