@@ -102,9 +102,20 @@ def test_unbounded_without_constraints(method):
 
 
 def test_failed_block_is_named():
-    result = fails(geometric7.build(), "block_failed", method="alc", solver_options={"max_iter": 0})
+    """In the published form, since the safeguarded one has its own steps for when Ipopt fails."""
+    method, options = decomp.ALC.published(), {"max_iter": 1}
+    result = fails(geometric7.build(), "block_failed", method=method, solver_options=options)
     assert f"block '{result.decomposition.blocks[0].name}'" in result.message
     assert "submodel" in result.message
+
+
+def test_block_that_fails_every_recovery_is_named(monkeypatch):
+    attempt = EmbeddedSolver.attempt
+    monkeypatch.setattr(
+        EmbeddedSolver, "attempt", lambda *given: attempt(*given)._replace(verdict=Verdict.FAILED)
+    )
+    result = fails(geometric7.build(), "block_failed", method="alc")
+    assert f"block '{result.decomposition.blocks[0].name}'" in result.message
 
 
 def test_failed_block_is_retried_first(monkeypatch):
