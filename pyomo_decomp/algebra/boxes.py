@@ -15,6 +15,7 @@ from pyomo_decomp.algebra.callbacks import Failure
 from pyomo_decomp.algebra.differences import differences
 from pyomo_decomp.algebra.secant import SecantHessian
 from pyomo_decomp.algebra.simulator import Misshapen, Section, Simulator
+from pyomo_decomp.algebra.thread_times import ThreadTimes, thread_times
 from pyomo_decomp.errors import ModelError
 
 # A box remembers this many numbers. Beyond that, it forgets its oldest points.
@@ -85,8 +86,8 @@ class Box:
         Whether its Hessian must be right, at the price of more calls.
     suspect
         Whether its values at two points in a row have seemed to contradict its Jacobians.
-    busy_seconds
-        The part of `use.seconds` that kept this process's processor busy.
+    first_call
+        How long that computed, and how long it was asleep.
     """
 
     def __init__(
@@ -101,7 +102,7 @@ class Box:
         self.name, self.simulator, self.inputs, self.functions = name, simulator, inputs, functions
         self.lower, self.upper = np.fmax(limits[0], -np.inf), np.fmin(limits[1], np.inf)
         self.free = ~np.isnan(limits[0])
-        self.use, self.busy_seconds, self.exact = BoxUse(), 0.0, False
+        self.use, self.first_call, self.exact = BoxUse(), ThreadTimes(0.0, 0.0), False
         self.symbolic: Any = None
         self._answers: dict[bytes, Answer] = {}
         self._hessians: dict[bytes, tuple[Floats, Floats | float]] = {}
@@ -188,7 +189,8 @@ class Box:
 
     @contextmanager
     def _in_users_code(self) -> Iterator[None]:
-        began, busy = time.perf_counter(), time.thread_time()
+        before_first = None if self.use.seconds else thread_times()
+        began = time.perf_counter()
         try:
             yield
         except Misshapen as error:
@@ -198,7 +200,8 @@ class Box:
             ) from None
         finally:
             self.use.seconds += time.perf_counter() - began
-            self.busy_seconds += time.thread_time() - busy
+            if before_first is not None:
+                self.first_call = thread_times().since(before_first)
 
     def hessian(self, inputs: Floats, weights: Floats, approximate: bool = True) -> Floats:
         """Of the weighted sum of its functions. What it does not give is `approximate`, or zero."""

@@ -10,8 +10,6 @@ from pyomo_decomp.workers.pool import Pool
 # Worker processes take a second or two to start and import Pyomo. A solve of a dozen rounds
 # hides that only if a call takes about this many seconds.
 _WORTH_PROCESSES = 0.5
-# A box that keeps our processor busy for less than this share of a call is waiting for another.
-_WAITING = 0.5
 
 
 def place_boxes(boxes: Sequence[Box], pool: Pool) -> None:
@@ -23,7 +21,7 @@ def place_boxes(boxes: Sequence[Box], pool: Pool) -> None:
         pool.stay_here()
         return
     seconds = sum(box.use.seconds for box in boxes)
-    waiting = sum(box.busy_seconds for box in boxes) < _WAITING * seconds
+    waiting = sum(box.first_call.asleep - box.first_call.computing for box in boxes) > 0
     if waiting and seconds < _WORTH_PROCESSES * sum(box.use.calls for box in boxes):
         pool.prefer_threads()
 

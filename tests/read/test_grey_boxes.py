@@ -1,5 +1,9 @@
 import json
+import os
+import subprocess
+import sys
 import threading
+import time
 from functools import cache
 
 import numpy as np
@@ -9,9 +13,11 @@ import pytest
 import pyomo_decomp as decomp
 from benchmarks.others import pounce
 from pyomo_decomp.algebra.secant import SecantHessian
+from pyomo_decomp.api.box_placement import place_boxes
 from pyomo_decomp.models import portal_frame_box, sellar
 from pyomo_decomp.read.model import read_model
 from pyomo_decomp.subproblems import nlp
+from pyomo_decomp.workers.pool import Pool
 from tests.read.boxes import ExternalGreyBoxBlock, Formula, plant, single
 from tests.read.test_expressions import hessian_of
 from tests.support import COORDINATING, names, printed
@@ -272,6 +278,32 @@ def test_boxes_run_in_worker_processes_and_their_calls_are_counted():
     for stage in model.stage.values():
         assert len(stage.get_external_model().seen) <= 2
         assert result.grey_boxes[stage.name].calls > result.rounds
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/thread-self/schedstat"), reason="needs Linux")
+def test_a_box_that_queues_for_a_processor_is_not_taken_for_one_that_waits():
+    def computing(x):
+        until = time.thread_time() + 0.02
+        while time.thread_time() < until:
+            pass
+        return x**2
+
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    spin = [sys.executable, "-S", "-c", "print(flush=True)\nwhile True: pass"]
+    rivals = [subprocess.Popen(spin, stdout=subprocess.PIPE) for _ in range(3)]
+    try:
+        for rival in rivals:
+            rival.stdout.readline()
+        reading = read_model(single(Formula(computing, 1)))
+    finally:
+        for rival in rivals:
+            rival.kill()
+            rival.communicate()
+        os.sched_setaffinity(0, cores)
+    pool = Pool(2, None, None)
+    place_boxes(reading.boxes, pool)
+    assert reading.boxes[0].use.calls == 1 and pool.remote
 
 
 @pytest.mark.parametrize("method", ["newton", "alc"])
