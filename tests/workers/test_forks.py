@@ -152,8 +152,11 @@ import os, signal, psutil
 from pyomo_decomp.workers.fork import Fork, ForkLostError
 from pyomo_decomp.workers.process import Worker
 
+# From Python 3.14, a lock of Pyomo's starts multiprocessing's resource tracker.
+others = set(psutil.Process().children())
+
 def kill():
-    (child,) = psutil.Process().children()
+    (child,) = set(psutil.Process().children()) - others
     child.kill()
     os.waitid(os.P_PID, child.pid, os.WEXITED | os.WNOWAIT)
 
