@@ -22,7 +22,6 @@ from pyomo_decomp.subproblems.tracking import Tracker
 
 # With no name for its options file, Ipopt would read any ipopt.opt in the working directory.
 _QUIET = {"print_level": 0, "sb": "yes", "option_file_name": ""}
-_WARM = {**WARM_START, "nlp_scaling_method": "none", "max_iter": 100}
 # Pivots that MUMPS delays beside a long row gather in one dense front. With a low threshold it
 # delays none, and Ipopt raises the threshold by itself if the steps turn out inexact.
 _LONG_ROW, _LONG_ROW_PIVOT = 1000, 1e-14
@@ -91,7 +90,7 @@ class _Compiled:
             ready = {
                 o: self.cold.get_function(n) for o, n in names.items() if self.cold.has_function(n)
             }
-            options = {**(_WARM if warm else {}), **self._options}
+            options = {**(WARM_START if warm else {}), **self._options}
             options = at_barrier(options, barrier, warm, self.cold.nnz_in("lbg"))
             self._variants[warm, barrier] = self._build(options, ready)
         return self._variants[warm, barrier]

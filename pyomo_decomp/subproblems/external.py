@@ -130,16 +130,17 @@ class ExternalSolver(BlockSolver):
         keywords: dict[str, Any] = {"options": options} if options else {}
         if seconds is not None:
             keywords["timelimit"] = seconds
-        # A solver that runs an executable can load a failed solve, which shows what is violated.
-        tolerant = isinstance(self._solver, SystemCallSolver)
-        results = self._solver.solve(model, load_solutions=tolerant, **keywords)
+        results = self._solver.solve(model, load_solutions=False, **keywords)
         condition = results.solver.termination_condition
-        if "SearchDirectionBecomesTooSmall" in str(getattr(results.solver, "message", "")).replace(
-            " ", ""
-        ):
-            # Solved as well as rounding allows, which Ipopt reports as if it had hit a limit.
+        message = str(getattr(results.solver, "message", "")).replace("\\x3a", ":")
+        if condition == Condition.internalSolverError:
+            # Pyomo keeps no point from such a solve, and only the message tells why it ended.
+            raise ApplicationError(message)
+        if "SearchDirectionBecomesTooSmall" in message.replace(" ", ""):
+            # Solved as well as rounding allows, which pounce reports as if it had hit a limit.
             condition = Condition.minStepLength
-        if _VERDICTS.get(condition) is Verdict.SOLVED and not tolerant:
+        # A solver that runs an executable can load a failed solve, which shows what is violated.
+        if _VERDICTS.get(condition) is Verdict.SOLVED or isinstance(self._solver, SystemCallSolver):
             model.solutions.load_from(results)
         return condition
 

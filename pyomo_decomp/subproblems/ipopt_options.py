@@ -11,6 +11,10 @@ WARM_START = {
     "warm_start_slack_bound_frac": 1e-9,
     "warm_start_mult_bound_push": 1e-9,
     "mu_init": 1e-7,
+    # The subproblem is scaled already, and more scaling would loosen its tolerance.
+    "nlp_scaling_method": "none",
+    # A warm start that takes longer has failed, and a cold one follows.
+    "max_iter": 100,
 }
 # Ipopt's own last barrier parameter is no larger than this.
 _LEAST_TARGET = 1e-10

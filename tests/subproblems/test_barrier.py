@@ -15,14 +15,7 @@ from pyomo_decomp.subproblems import nlp
 from pyomo_decomp.subproblems.backends import block_backend
 from pyomo_decomp.subproblems.embedded import EmbeddedSolver
 from pyomo_decomp.subproblems.subproblem import Effort, Guess, Subproblem, Verdict
-
-
-def whole(model, scaling=None):
-    """A model as one subproblem, and a cold guess at its start."""
-    reading = read_model(model)
-    problem, n = reading.problem, reading.problem.n_variables
-    subproblem = Subproblem(problem, n, scaling or Scaling.none(problem))
-    return subproblem, Guess(reading.start, np.zeros(problem.n_rows), np.zeros(n), False)
+from tests.subproblems.support import whole
 
 
 @pytest.mark.parametrize("external", [False, True])

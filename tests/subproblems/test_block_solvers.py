@@ -11,6 +11,9 @@ import pyomo_decomp as decomp
 from benchmarks.others import pounce, pounce_path
 from pyomo_decomp.models import geometric7
 from pyomo_decomp.subproblems import embedded
+from pyomo_decomp.subproblems.backends import block_backend
+from pyomo_decomp.subproblems.subproblem import Verdict
+from tests.subproblems.support import whole
 from tests.support import chain
 
 
@@ -51,6 +54,29 @@ def test_an_external_ipopt_gets_the_scaled_submodel_and_warm_starts():
     assert (abs(slope), start, duals) == (pytest.approx(1), pytest.approx(2), 0)
     assert "warm_start_init_point" not in cold
     assert (warm["warm_start_init_point"], later_duals > 0) == ("yes", True)
+
+
+@pytest.mark.parametrize("external", [False, True])
+def test_a_steep_term_does_not_loosen_a_warm_solve(external):
+    """A slope of 4 (x - 1)^3 under 1e-10 puts x within 3e-4 of 1."""
+    model = pyo.ConcreteModel()
+    model.x, model.w = pyo.Var(initialize=2), pyo.Var(initialize=1)
+    model.f = pyo.Objective(expr=(model.x - 1) ** 4 + 1e6 * model.w**2)
+    subproblem, guess = whole(model)
+    backend = block_backend(subproblem.problem, pounce() if external else None, None, 1e-6)
+    outcome = backend(subproblem).attempt(guess._replace(warm=True), None)
+    assert sorted(outcome.x) == pytest.approx([0, 1], abs=3e-4)
+
+
+def test_an_external_solvers_own_reason_for_failing_is_kept():
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(initialize=2)
+    model.twice = pyo.Constraint([2, 3], rule=lambda m, power: m.x**power == power)
+    subproblem, guess = whole(model)
+    backend = block_backend(subproblem.problem, pounce(), None, 1e-6)
+    outcome = backend(subproblem).attempt(guess, None)
+    assert outcome.verdict is Verdict.FAILED
+    assert "degreesoffreedom" in outcome.detail.lower().replace(" ", "")
 
 
 def test_a_stray_options_file_does_not_steer_the_embedded_ipopt(tmp_path, monkeypatch):
